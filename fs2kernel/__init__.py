@@ -1,0 +1,1 @@
+"""Enforce BGP Flowspec in the Linux kernel."""

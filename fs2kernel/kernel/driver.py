@@ -1,0 +1,84 @@
+"""What `deploy` needs from the kernel side of a back end.
+
+The kernel is the record of what is in force. Each load has a token that can be read back from
+the kernel, and the state directory only adds what the kernel cannot hold, such as rule text.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from fs2kernel.lower.form import Program
+
+
+class Device(NamedTuple):
+    name: str
+    ifindex: int
+    mtu: int
+
+
+class Attachment(NamedTuple):
+    token: str  # names one load; letters, digits and dashes
+    mode: str  # "driver" or "generic" for XDP, "ingress" for nftables
+
+
+class Counts(NamedTuple):
+    packets: int = 0  # matched
+    bytes: int = 0
+    over_packets: int = 0  # of those, dropped for being over the rule's rate
+    over_bytes: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Counters:
+    rules: Mapping[str, Counts] = field(default_factory=dict)  # by rule id; absent means zero
+    long_chains: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Load:
+    """One `apply`, as the state directory keeps it."""
+
+    token: str
+    backend: str
+    rules: dict[str, str]  # id to text, in precedence order
+    refused: list[dict[str, str | None]]
+    details: dict[str, Any]  # the driver's own, as JSON
+
+
+class Prepared(Protocol):
+    """A program that is ready, and that no packet has met."""
+
+    token: str
+    details: dict[str, Any]
+    warnings: list[str]
+
+    def activate(self) -> None:
+        """Put it on its devices in place of this back end's last, with no moment unfiltered.
+
+        On failure, what was in force still is.
+        """
+
+    def close(self) -> None:
+        """Let go of whatever was only needed to get here, activated or not."""
+
+
+class Driver(Protocol):
+    """All methods raise `KernelError`, and act on the calling thread's network namespace."""
+
+    name: str
+
+    def attachments(self, devices: Sequence[Device]) -> dict[Device, Attachment]:
+        """Those of `devices` that carry a load of ours. Empty if the tools are missing."""
+
+    def prepare(
+        self, program: Program, devices: Sequence[Device], previous: Load | None, carried: Counters
+    ) -> Prepared:
+        """`previous` is a load of this back end that the new one replaces on all its devices:
+        rules in both keep their counters and rate state. Otherwise rules start from `carried`.
+        """
+
+    def counters(self, load: Load) -> Counters: ...
+
+    def remove(self, devices: Sequence[Device]) -> None:
+        """Take our loads off `devices`, and delete all that no device uses any more."""

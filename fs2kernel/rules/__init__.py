@@ -1,0 +1,1 @@
+"""The rule model, precedence and the reference evaluator. Imports no other layer."""
