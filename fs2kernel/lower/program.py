@@ -15,7 +15,7 @@ class Lowerer:
     """Lowers rules one by one, and shares the clauses of those that differ only in addresses."""
 
     def __init__(self) -> None:
-        self._clauses: dict[tuple[int | bytes, ...], tuple[Clause, ...]] = {}
+        self._clauses: dict[tuple[object, ...], tuple[Clause, ...]] = {}
 
     def lower(self, rule: Rule) -> LoweredRule:
         destination = source = ANY_ADDRESS
