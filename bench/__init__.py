@@ -1,0 +1,1 @@
+"""The benchmark. Its workloads and its namespace also serve the tests."""

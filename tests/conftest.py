@@ -1,0 +1,43 @@
+"""Fixtures for tests that meet the kernel. Without root or a tool they fail; they never skip."""
+
+from contextlib import closing
+
+import pytest
+from hypothesis import settings
+
+from bench.namespace import fresh_namespace
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.lab import Lab, run  # noqa: E402
+from tests.support.targets import TARGETS  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def state_dir(tmp_path, monkeypatch):
+    """The default state directory, for this process and for those that it starts."""
+    path = tmp_path / "state"
+    monkeypatch.setenv("FS2KERNEL_STATE_DIR", str(path))
+    return path
+
+
+@pytest.fixture
+def namespace(state_dir):
+    """Runs the test, and all that it starts, in an empty network namespace."""
+    with fresh_namespace():
+        run("ip", "link", "set", "lo", "up")
+        yield
+
+
+@pytest.fixture
+def lab(namespace):
+    with closing(Lab()) as made:
+        yield made
+
+
+@pytest.fixture(params=TARGETS, ids=str)
+def target(request):
+    return request.param

@@ -1,0 +1,1 @@
+"""What the tests share: the lab, frames, targets and generated rules."""
