@@ -1,0 +1,57 @@
+"""What `apply` and `status` tell their caller."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fs2kernel.errors import Refusal
+from fs2kernel.kernel.driver import Counts
+
+
+class RuleLine(NamedTuple):
+    id: str
+    text: str
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceChange:
+    """How one device's rules differ from those it had."""
+
+    name: str
+    mode: str | None  # how the rules are attached; None on a dry run
+    added: tuple[RuleLine, ...]
+    removed: tuple[RuleLine, ...]
+    changed: tuple[RuleLine, ...]  # the same match with other actions; the text is the new one
+    unchanged: int
+
+
+@dataclass(frozen=True, slots=True)
+class Applied:
+    backend: str  # "nft" or "xdp"
+    why: str  # why that back end, as a phrase
+    strategy: str | None  # "code" or "table" on XDP
+    rules: int
+    devices: tuple[DeviceChange, ...]
+    refused: tuple[Refusal, ...]
+    warnings: tuple[str, ...]
+    dry_run: bool
+
+
+class RuleStatus(NamedTuple):
+    id: str
+    text: str
+    counts: Counts
+
+
+@dataclass(frozen=True, slots=True)
+class DeviceStatus:
+    """Counters belong to one `apply`: they add up `name` and the devices in `shared_with`."""
+
+    name: str
+    backend: str | None = None  # None when the device carries no rules of ours
+    mode: str | None = None
+    strategy: str | None = None
+    rules: tuple[RuleStatus, ...] = ()  # in precedence order
+    refused: tuple[Refusal, ...] = ()
+    long_chains: int = 0  # IPv6 packets past the bound on extension headers
+    shared_with: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
