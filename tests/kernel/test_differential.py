@@ -1,0 +1,81 @@
+"""Random rules and frames: every target must do, in the kernel, what the evaluator says.
+
+All targets meet the same cases. For a longer run on other cases, set FS2KERNEL_TEST_EFFORT=10.
+"""
+
+from random import Random
+
+import pytest
+from hypothesis import given
+
+from fs2kernel.lower import clauses, operators
+from fs2kernel.rules.components import Compare
+from tests.support.cases import cases, examples
+from tests.support.comparison import assert_agrees, compare
+from tests.support.coverage import EVERYTHING, VERDICTS, Coverage
+from tests.support.random_frames import draw_probe
+from tests.support.random_rules import LAYOUTS, Recipe, draw_rules
+from tests.support.targets import NFT, XDP_TABLE
+
+
+def check(lab, target, strategy, count):
+    coverage = Coverage()
+
+    @examples(count)
+    @given(strategy)
+    def agrees(case):
+        settings = target.settings(long_chains=case.long_chains)
+        frames = [probe.frame for probe in case.probes]
+        assert_agrees(lab, settings, case.rule_set.rules, frames)
+        coverage.add(case)
+
+    agrees()
+    return coverage
+
+
+def test_tiny_sets_that_use_few_fields(lab, target):
+    """Generated code leaves out all that its rules do not need."""
+    coverage = check(lab, target, cases(1, 6, frames=300, few_fields=True), 20)
+    assert coverage.missing(VERDICTS) == []
+
+
+def test_overlapping_sets_that_use_every_field(lab, target):
+    coverage = check(lab, target, cases(20, 50, frames=800), 12)
+    assert coverage.missing(EVERYTHING) == []
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("target", [NFT, XDP_TABLE], ids=str)
+def test_sets_that_crowd_the_index(lab, target, layout):
+    coverage = check(lab, target, cases(300, 1000, frames=800, layouts=[layout]), 2)
+    assert coverage.missing(["discard", "mark", "several rules"]) == []
+
+
+def drawn_by_seed():
+    rng = Random(1)
+    rules = draw_rules(rng, Recipe(30, layout="many victims", plain=1.0)).rules
+    return rules, [draw_probe(rng, rules).frame for _ in range(2000)]
+
+
+def test_the_lab_itself_loses_and_changes_none_of_these_frames(lab):
+    _, frames = drawn_by_seed()
+    assert lab.send(frames) == frames
+
+
+def test_an_operator_broken_on_purpose_is_caught(lab, target, monkeypatch):
+    rules, frames = drawn_by_seed()
+    assert compare(lab, target.settings(), rules, frames) == []
+
+    sound = operators._ruled_out
+
+    def at_least_as_greater(term, top):
+        return sound(
+            term._replace(operator=Compare.GT) if term.operator is Compare.GE else term, top
+        )
+
+    monkeypatch.setattr(operators, "_ruled_out", at_least_as_greater)
+    # Round the cache, which would hide the fault now and keep it for later tests.
+    monkeypatch.setattr(clauses, "_check", clauses._check.__wrapped__)
+    found = compare(lab, target.settings(), rules, frames)
+    assert any(" was " in line for line in found), "no verdict differs"
+    assert any(" counted " in line for line in found), "no counter differs"
