@@ -1,0 +1,76 @@
+"""Folds events into the table at their end."""
+
+from collections.abc import Iterable
+
+from fs2kernel.errors import Refusal
+from fs2kernel.formats.events import Announce, Event, PeerLoss, Refuse, Warn, Withdraw
+from fs2kernel.formats.text_writer import effect_text
+from fs2kernel.rules.rule import Rule, RuleSet, by_precedence
+
+
+class Table:
+    def __init__(self) -> None:
+        self._entries: dict[bytes, Announce | Refuse] = {}
+        self._refused: list[Refuse] = []
+        self._warnings: list[str] = []
+        # A loss is carried out only when its peer returns or the input ends, so that the table
+        # from before it can still be had.
+        self._losses: dict[str, PeerLoss] = {}
+        self._peers_heard: set[str] = set()
+
+    def fold(self, events: Iterable[Event]) -> None:
+        for event in events:
+            if isinstance(event, Announce):
+                self._put(event.rule.rank, event)
+            elif isinstance(event, Withdraw):
+                self._entries.pop(event.key, None)
+            elif isinstance(event, Refuse):
+                self._refused.append(event)
+                if event.key is not None:
+                    self._put(event.key, event)
+            elif isinstance(event, Warn):
+                self._warnings.append(f"{event.where}: {event.message}")
+            elif event.peer in self._peers_heard:
+                self._losses.setdefault(event.peer, event)
+
+    def finish(self, *, before_peer_loss: bool = False) -> RuleSet:
+        if not before_peer_loss:
+            for peer in list(self._losses):
+                self._lose(peer, "use --before-peer-loss for the table from before that")
+        rules = [entry.rule for entry in self._entries.values() if isinstance(entry, Announce)]
+        refused: list[Refusal] = [
+            event.refusal
+            for event in self._refused
+            if event.key is None or self._entries.get(event.key) is event
+        ]
+        warnings = tuple(dict.fromkeys(self._warnings))
+        return RuleSet(tuple(by_precedence(rules)), tuple(refused), warnings)
+
+    def _put(self, key: bytes, event: Announce | Refuse) -> None:
+        if event.peer:
+            self._peers_heard.add(event.peer)
+            if event.peer in self._losses:
+                self._lose(event.peer, "the peer then came back")
+        earlier = self._entries.get(key)
+        self._entries[key] = event
+        # On a session, replacing a rule is routine; in what people write, it may be a slip.
+        if isinstance(earlier, Announce) and isinstance(event, Announce) and not event.peer:
+            self._warn_of_replacement(earlier.rule, event.rule)
+
+    def _warn_of_replacement(self, earlier: Rule, later: Rule) -> None:
+        if earlier != later:
+            self._warnings.append(
+                f"{later.where}: the same match as {earlier.where}, so "
+                f"'{effect_text(later)}' replaces '{effect_text(earlier)}'"
+            )
+
+    def _lose(self, peer: str, sequel: str) -> None:
+        loss = self._losses.pop(peer)
+        keys = [key for key, entry in self._entries.items() if entry.peer == peer]
+        for key in keys:
+            del self._entries[key]
+        if keys:
+            rules = "its only rule" if len(keys) == 1 else f"all {len(keys)} of its rules"
+            self._warnings.append(
+                f"{loss.where}: the peer was lost ({loss.cause}), which withdrew {rules}; {sequel}"
+            )

@@ -1,0 +1,83 @@
+"""The part of rule text between `match` and `then`, and the families that it applies to."""
+
+from fs2kernel.errors import RuleError
+from fs2kernel.formats.text_addresses import parse_prefix
+from fs2kernel.formats.text_terms import parse_terms
+from fs2kernel.formats.words import unknown_word
+from fs2kernel.rules import fields
+from fs2kernel.rules.components import Bits, Component, Prefix, Term, TermList
+from fs2kernel.rules.fields import Family, Fragment, Syntax
+
+Match = tuple[Family, tuple[Component, ...]]
+
+_FIELDS = {field.name: field for field in fields.FIELDS}
+_PREFIX_FIELDS = frozenset(field for field in fields.FIELDS if field.syntax is Syntax.PREFIX)
+_DONT_FRAGMENT = int(Fragment.DONT)
+
+
+def parse_match(
+    words: list[str], keywords: list[str], family: Family | None, warnings: list[str]
+) -> list[Match]:
+    """`keywords` are the same words in lower case. There is one match for each family."""
+    if not words:
+        raise RuleError("'match' has nothing after it", "name a component, like 'destination'")
+    starts = [index for index, word in enumerate(keywords) if word in _FIELDS]
+    if not starts or starts[0]:
+        raise unknown_word("component", words[0], _FIELDS)
+    found: dict[int, Component] = {}
+    component: Component
+    for start, end in zip(starts, [*starts[1:], len(words)], strict=True):
+        kind, text = _FIELDS[keywords[start]], " ".join(words[start + 1 : end])
+        if not text:
+            spaced = f"{kind.name}-{keywords[end]}" if end < len(words) else ""
+            fix = f"did you mean '{spaced}'?" if spaced in _FIELDS else None
+            raise RuleError(f"'{kind.name}' has no value after it", fix)
+        if kind.code in found:
+            several = "one rule for each" if kind in _PREFIX_FIELDS else "all values after one"
+            raise RuleError(f"'{kind.name}' is given twice", f"write {several}")
+        if kind in _PREFIX_FIELDS:
+            component, notes = parse_prefix(kind, text)
+            if family is not None and component.family is not family:
+                raise RuleError(
+                    f"{kind.name} '{text}' is {component.family.label} in an {family.label} rule",
+                    "write one rule for each family",
+                )
+            family = component.family
+        else:
+            component, notes = parse_terms(kind, text)
+        found[kind.code] = component
+        warnings += notes
+    components = tuple([found[code] for code in sorted(found)])
+    if fields.FLOW_LABEL.code in found:
+        if family is Family.IPV4:
+            raise RuleError("'label' is the ipv6 flow label, and this is an ipv4 rule")
+        family = Family.IPV6
+    if family is None:
+        return [(Family.IPV4, components), (Family.IPV6, tuple(map(_for_ipv6, components)))]
+    if family is Family.IPV6:
+        _check_ipv6(found, warnings)
+    return [(family, components)]
+
+
+def _check_ipv6(found: dict[int, Component], warnings: list[str]) -> None:
+    fragment = found.get(fields.FRAGMENT.code)
+    if fragment and _for_ipv6(fragment) != fragment:
+        raise RuleError("ipv6 has no 'dont-fragment' bit", "leave it out of an ipv6 rule")
+    protocol = found.get(fields.PROTOCOL.code)
+    if protocol and protocol == parse_terms(fields.PROTOCOL, "icmp")[0]:
+        warnings.append("'icmp' is protocol 1, which ipv6 does not use; did you mean 'icmpv6'?")
+
+
+def _for_ipv6(component: Component) -> Component:
+    if isinstance(component, Prefix) or component.kind is not fields.FRAGMENT:
+        return component
+    return TermList(component.kind, tuple(map(_without_dont_fragment, component.terms)))
+
+
+def _without_dont_fragment(term: Term) -> Term:
+    """The same test for packets that never have the bit. Only clearing it would widen "all"."""
+    if not term.value & _DONT_FRAGMENT:
+        return term
+    if term.operator & Bits.ALL:
+        return term._replace(operator=Bits(term.operator & ~Bits.ALL), value=0)
+    return term._replace(value=term.value & ~_DONT_FRAGMENT)

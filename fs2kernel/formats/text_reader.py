@@ -1,0 +1,150 @@
+"""Rule text: one rule a line, in the words of GoBGP's command line."""
+
+import re
+from collections.abc import Iterator
+
+from fs2kernel import progress
+from fs2kernel.errors import Refusal, RuleError
+from fs2kernel.formats import gobgp_command, names
+from fs2kernel.formats.decoding import clean_text
+from fs2kernel.formats.events import Announce, Event, Refuse, Warn, Withdraw
+from fs2kernel.formats.text_actions import SCOPE_WORDS, parse_effect
+from fs2kernel.formats.text_addresses import parse_distinguisher
+from fs2kernel.formats.text_match import Match, parse_match
+from fs2kernel.formats.text_writer import refusal_of
+from fs2kernel.formats.words import nearest, quoted
+from fs2kernel.rules.actions import Actions, Scope
+from fs2kernel.rules.fields import Family
+from fs2kernel.rules.rule import MAX_NLRI_LENGTH, Rule
+
+_SHELL_QUOTING = str.maketrans("", "", "'\"\\")
+_CONTINUED = re.compile(r"\\\s*$")
+# No word comes to more octets than a range of two eight-octet values for every five characters.
+_SURELY_SHORT_ENOUGH = MAX_NLRI_LENGTH // 5
+
+
+def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
+    """The rule on one line: two rules, IPv4 first, when nothing gives its family."""
+    text = clean_text(line, where or "the rule").strip()
+    if "\n" in text:
+        raise RuleError("expected one rule, found several lines")
+    events = _line_events(_without_comment(text), where)
+    for event in events:
+        if isinstance(event, Refuse):
+            raise RuleError(str(Refusal(where, event.refusal.reason)))
+    if rules := tuple(event.rule for event in events if isinstance(event, Announce)):
+        return rules
+    raise RuleError(str(Refusal(where, "the line adds no rule")))
+
+
+def read_text(text: str, name: str) -> Iterator[Event]:
+    held: list[str] = []  # lines that end in a backslash
+    for number, line in enumerate(progress.track(text.split("\n"), f"reading {name}"), 1):
+        if "#" in line:
+            line = _without_comment(line)
+        if "\\" in line and _CONTINUED.search(line):
+            held.append(line)
+            continue
+        if held:
+            number, line, held = number - len(held), " ".join([*held, line]), []
+        yield from _line_events(line, f"{name}:{number}")
+    if held:
+        where = f"{name}:{number}"
+        yield Refuse(Refusal(where, "the last line ends in '\\', so the rule is cut short"))
+
+
+def _without_comment(line: str) -> str:
+    if (arguments := gobgp_command.after_program(line)) is not None:
+        line = f"gobgp{arguments}"  # a root prompt holds a "#" too
+    return line.partition("#")[0]
+
+
+def _line_events(line: str, where: str) -> list[Event]:
+    try:
+        return _parse_line(line, where)
+    except RuleError as error:
+        return [Refuse(Refusal(where, str(error)))]
+
+
+def _parse_line(line: str, where: str) -> list[Event]:
+    if "'" in line or '"' in line or "\\" in line:
+        line = line.translate(_SHELL_QUOTING)
+    words = line.split()
+    if not words:
+        return []
+    family, withdraws = None, False
+    if words[0] != "match":
+        words, family, withdraws = _from_match_on(line, words)
+    keywords = words if line.islower() else [word.lower() for word in words]
+    distinguisher = b""
+    if "rd" in keywords:
+        at = keywords.index("rd")
+        if at + 1 == len(words):
+            raise RuleError("'rd' has no value after it")
+        distinguisher = parse_distinguisher(words[at + 1])
+        words, keywords = words[:at] + words[at + 2 :], keywords[:at] + keywords[at + 2 :]
+    end = _end_of_match(keywords)
+    warnings: list[str] = []
+    matches = parse_match(words[1:end], keywords[1:end], family, warnings)
+    if len(line) > _SURELY_SHORT_ENOUGH:
+        _check_length(matches[0], distinguisher)
+    if withdraws:
+        return [Withdraw(Rule(*match, distinguisher=distinguisher).rank) for match in matches]
+    try:
+        actions, scope = _effect(words[end:], distinguisher, warnings)
+    except RuleError as error:
+        # The refusal has no key: a slip is reported even when a later line has the same match.
+        rules = [Rule(*match, distinguisher=distinguisher) for match in matches]
+        return [
+            *(Withdraw(rule.rank) for rule in rules),
+            Refuse(refusal_of(rules[0], where, error)),
+        ]
+    events: list[Event] = []
+    for family, components in matches:
+        events.append(Announce(Rule(family, components, actions, scope, distinguisher, where)))
+    for warning in warnings:
+        events.append(Warn(where, warning))
+    return events
+
+
+def _from_match_on(line: str, words: list[str]) -> tuple[list[str], Family | None, bool]:
+    family = names.FAMILIES.get(words[0].lower())
+    rest = words[1:] if family else words
+    if rest and rest[0].lower() == "match":
+        return rest, family, False
+    if (arguments := gobgp_command.after_program(line)) is not None:
+        return gobgp_command.parse_command(arguments.split())
+    word = (rest or words)[0]
+    raise RuleError(
+        f"a rule starts with 'match', not {quoted(word)}",
+        nearest(word, ("match", *names.FAMILIES) if rest else ())
+        or "write it like 'match destination 192.0.2.1/32 then discard'",
+    )
+
+
+def _end_of_match(keywords: list[str]) -> int:
+    if "then" in keywords:
+        return keywords.index("then")
+    return next((at for at, word in enumerate(keywords) if word in SCOPE_WORDS), len(keywords))
+
+
+def _effect(words: list[str], distinguisher: bytes, warnings: list[str]) -> tuple[Actions, Scope]:
+    if words and words[0].lower() == "then":
+        words = words[1:]
+        if not words:
+            raise RuleError("'then' has no action after it", "add one, like 'discard' or 'accept'")
+    else:
+        warnings.append("the rule has no 'then', so it accepts what it matches")
+    actions, scope = parse_effect(" ".join(words))
+    if scope.route_targets and not distinguisher:
+        raise RuleError("'rt' belongs to a VPN rule", "add its 'rd', or use 'redirect'")
+    return actions, scope
+
+
+def _check_length(match: Match, distinguisher: bytes) -> None:
+    length = len(Rule(*match, distinguisher=distinguisher).nlri_value)
+    if length > MAX_NLRI_LENGTH:
+        raise RuleError(
+            f"the match takes {length} octets, and BGP carries at most {MAX_NLRI_LENGTH}",
+            "use ranges, or split it into several rules",
+        )

@@ -1,0 +1,1 @@
+"""BGP octets to the rule model and back. Bad octets raise RuleError."""
