@@ -1,0 +1,71 @@
+"""The classifier's entries, one for each clause, and the nft rules of a list of them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from fs2kernel.backends.nft.actions import Actions
+from fs2kernel.backends.nft.matches import Key, Tests, address_test, comparison, translate
+from fs2kernel.backends.nft.state import State
+from fs2kernel.backends.nft.table import Table, rule
+from fs2kernel.lower.form import Clause, LoweredRule
+from fs2kernel.lower.ranges import Ranges
+from fs2kernel.rules.components import Prefix
+from fs2kernel.rules.fields import Family
+
+# A lookup and a jump cost about as much as this many rules that do not match.
+SHORT_LIST = 8
+# The kernel allows 15 levels under the base chain: two lead here, and three lead out.
+DEEPEST = 10
+
+
+class Entry(NamedTuple):
+    """`prefixes` and `tests` are what the path through the index has not yet settled."""
+
+    item: LoweredRule
+    prefixes: tuple[Prefix, ...]
+    tests: Tests
+    guards: str
+
+    def without(self, settled: Sequence[Key]) -> "Entry":
+        tests = {key: values for key, values in self.tests.items() if key not in settled}
+        return Entry(self.item, self.prefixes, tests, self.guards)
+
+
+def entries_of(family: Family, rules: Sequence[LoweredRule], state: State) -> list[Entry]:
+    translated: dict[Clause, tuple[Tests, str]] = {}
+    entries = []
+    for item in rules:
+        prefixes = tuple([part for part in item.rule.components[:2] if isinstance(part, Prefix)])
+        for clause in item.clauses:
+            if clause not in translated:
+                translated[clause] = translate(family, clause, state)
+            entries.append(Entry(item, prefixes, *translated[clause]))
+    return entries
+
+
+class Writer:
+    def __init__(self, table: Table, family: Family, actions: Actions) -> None:
+        self.table = table
+        self.family = family
+        self._actions = actions
+        self._comparisons: dict[tuple[Key, Ranges], str] = {}
+
+    def tests(self, tests: Tests) -> list[str]:
+        for test in tests.items():
+            if test not in self._comparisons:
+                self._comparisons[test] = comparison(self.table, *test)
+        return [self._comparisons[test] for test in tests.items()]
+
+    def linear(self, entries: Sequence[Entry], known: int = 0) -> list[str]:
+        """`known` has the bits of each entry's first prefix that are known to match."""
+        rules = []
+        for item, prefixes, tests, guards in entries:
+            addresses = [
+                address_test(self.family, prefix.kind, prefix.address, prefix.mask)
+                for prefix, settled in zip(prefixes, (known, 0), strict=False)
+                if prefix.mask & ~settled
+            ]
+            match = rule(*addresses, *self.tests(tests), guards)
+            comment = f'comment "{item.id}"'
+            rules += [rule(match, step, comment) for step in self._actions.statements(item)]
+        return rules

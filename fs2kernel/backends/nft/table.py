@@ -1,0 +1,67 @@
+"""Collects the chains, sets and objects of one load, and writes them as nft text."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from fs2kernel.backends.nft.names import TABLE, Names
+from fs2kernel.lower.ranges import Ranges
+
+
+def rule(*parts: str) -> str:
+    return " ".join(filter(None, parts))
+
+
+def span(low: int, high: int) -> str:
+    return str(low) if low == high else f"{low}-{high}"
+
+
+class Table:
+    """All sets are named: the kernel takes quadratic time over anonymous ones."""
+
+    def __init__(self, names: Names, starts: Mapping[str, tuple[int, int]]) -> None:
+        self.names = names
+        self._starts = starts
+        self._objects: dict[str, str] = {}
+        self._maps: list[str] = []
+        self._chains: list[str] = []
+        self._value_sets: dict[tuple[str, Ranges], str] = {}
+
+    def chain(self, rules: Iterable[str], name: str | None = None) -> str:
+        name = self.names.local(name or str(len(self._chains)))
+        self._chains.append("\n\t\t".join([f"\tchain {name} {{", *rules]) + "\n\t}")
+        return name
+
+    def counter(self, name: str) -> str:
+        """A counter that exists already keeps its value."""
+        packets, octets = self._starts.get(name, (0, 0))
+        self._objects[name] = f"\tcounter {name} {{ packets {packets} bytes {octets}; }}"
+        return name
+
+    def limit(self, name: str, rate: str) -> str:
+        self._objects[name] = f"\tlimit {name} {{ rate over {rate}; }}"
+        return name
+
+    def map(self, key: str, value: str, elements: Sequence[str], *, intervals: bool = False) -> str:
+        return self._declare("map", f"{key} : {value}", elements, intervals)
+
+    def value_set(self, key: str, values: Ranges) -> str:
+        """Rules with the same list share one set."""
+        if (key, values) not in self._value_sets:
+            intervals = any(low != high for low, high in values)
+            elements = [span(low, high) for low, high in values]
+            self._value_sets[key, values] = self._declare("set", key, elements, intervals)
+        return self._value_sets[key, values]
+
+    def text(self) -> str:
+        parts = [*self._objects.values(), *self._maps, *self._chains]
+        return "\n".join([f"table {TABLE} {{", *parts, "}"])
+
+    def _declare(self, kind: str, types: str, elements: Sequence[str], intervals: bool) -> str:
+        name = self.names.local(f"{kind}{len(self._maps)}")
+        # With a size, the kernel takes a fixed hash table, which is its fastest.
+        shape = "flags interval" if intervals else f"size {len(elements)}"
+        listed = ",\n\t\t\t".join(elements)
+        self._maps.append(
+            f"\t{kind} {name} {{\n\t\t{types}\n\t\t{shape}\n"
+            f"\t\telements = {{\n\t\t\t{listed}\n\t\t}}\n\t}}"
+        )
+        return f"@{name}"

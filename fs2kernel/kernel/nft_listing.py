@@ -1,0 +1,130 @@
+"""Reads our nftables table over netlink.
+
+libnftables fetches and decodes every set and object to list even one chain, which takes
+seconds with a large rule set. The constants are those of linux/netfilter/nf_tables.h.
+"""
+
+import errno
+import os
+import socket
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fs2kernel.backends.nft.names import TABLE_NAME
+from fs2kernel.errors import KernelError
+from fs2kernel.kernel.nftables import NOT_PERMITTED
+
+_NETLINK_NETFILTER, _SUBSYSTEM, _FAMILY_NETDEV = 12, 10, 5
+_GET_CHAIN, _GET_RULE, _GET_SET, _GET_OBJECT = 4, 7, 10, 19
+_DUMP_REQUEST, _INTERRUPTED = 0x301, 0x10
+_ERROR, _DONE = 2, 3
+_HEADER = struct.Struct("=IHHII")
+_ATTRIBUTE = struct.Struct("=HH")
+_ATTEMPTS = 20
+
+_TABLE = 1
+_CHAIN_NAME = 3
+_RULE_CHAIN, _RULE_EXPRESSIONS = 2, 4
+# From a rule's expressions to a chain: element, data, immediate data, verdict, chain.
+_PATH_TO_TARGET = (1, 2, 2, 2, 2)
+_SET_NAME = 2
+_OBJECT_NAME, _OBJECT_TYPE, _OBJECT_DATA, _OBJECT_USE = 2, 3, 4, 5
+_COUNTER_BYTES, _COUNTER_PACKETS = 1, 2
+_OBJECT_KINDS = {1: "counter", 4: "limit"}
+
+
+class NoNftablesError(KernelError):
+    """The kernel was built without nftables."""
+
+
+class StatefulObject(NamedTuple):
+    kind: str
+    name: str
+    in_use: bool
+    counts: tuple[int, int]  # a counter's packets and bytes
+
+
+def chains() -> list[str]:
+    return [_text(chain[_CHAIN_NAME]) for chain in _dump(_GET_CHAIN)]
+
+
+def sets() -> list[str]:
+    return [_text(found[_SET_NAME]) for found in _dump(_GET_SET)]
+
+
+def target_of(chain: str) -> str | None:
+    """The chain to which the first rule of `chain` leads, if that is all that it does."""
+    rules = _dump(_GET_RULE, _attribute(_RULE_CHAIN, chain))
+    value = rules[0].get(_RULE_EXPRESSIONS, b"") if rules else b""
+    for kind in _PATH_TO_TARGET:
+        value = _attributes(value).get(kind, b"")
+    return _text(value) or None
+
+
+def objects() -> list[StatefulObject]:
+    found = []
+    for item in _dump(_GET_OBJECT):
+        if kind := _OBJECT_KINDS.get(int.from_bytes(item[_OBJECT_TYPE])):
+            data = _attributes(item[_OBJECT_DATA])
+            counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
+            in_use = any(item[_OBJECT_USE])
+            found.append(StatefulObject(kind, _text(item[_OBJECT_NAME]), in_use, counts))
+    return found
+
+
+def _dump(kind: int, selection: bytes = b"") -> list[dict[int, bytes]]:
+    body = bytes((_FAMILY_NETDEV, 0, 0, 0)) + _attribute(_TABLE, TABLE_NAME) + selection
+    request = _HEADER.pack(_HEADER.size + len(body), _SUBSYSTEM << 8 | kind, _DUMP_REQUEST, 1, 0)
+    try:
+        for _ in range(_ATTEMPTS):
+            replies = list(_replies(request + body))
+            if not any(flags & _INTERRUPTED for flags, _ in replies):
+                items = [_attributes(payload[4:]) for _, payload in replies]
+                return [item for item in items if _text(item.get(_TABLE, b"")) == TABLE_NAME]
+    except FileNotFoundError:
+        return []
+    except PermissionError as error:
+        raise KernelError(*NOT_PERMITTED) from error
+    except OSError as error:
+        if error.errno in (errno.EPROTONOSUPPORT, errno.EINVAL):
+            raise NoNftablesError("this kernel has no nftables", "use --backend xdp") from error
+        raise KernelError(f"cannot read the nftables ruleset: {error.strerror}") from error
+    raise KernelError("the nftables ruleset keeps changing while it is read", "try again")
+
+
+def _replies(request: bytes) -> Iterator[tuple[int, bytes]]:
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as link:
+        link.send(request)
+        while True:
+            data, at = link.recv(1 << 16), 0
+            while at < len(data):
+                length, kind, flags, _, _ = _HEADER.unpack_from(data, at)
+                payload = data[at + _HEADER.size : at + length]
+                if kind in (_ERROR, _DONE):
+                    if code := -struct.unpack_from("=i", payload)[0]:
+                        raise OSError(code, os.strerror(code))
+                    yield flags, b""
+                    return
+                yield flags, payload
+                at += length + -length % 4
+
+
+def _attribute(kind: int, text: str) -> bytes:
+    value = text.encode() + b"\0"
+    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
+
+
+def _attributes(data: bytes) -> dict[int, bytes]:
+    found, at = {}, 0
+    while at + _ATTRIBUTE.size <= len(data):
+        length, kind = _ATTRIBUTE.unpack_from(data, at)
+        if length < _ATTRIBUTE.size:
+            break
+        found[kind & 0x3FFF] = data[at + _ATTRIBUTE.size : at + length]
+        at += length + -length % 4
+    return found
+
+
+def _text(value: bytes) -> str:
+    return value.rstrip(b"\0").decode(errors="replace")

@@ -1,0 +1,45 @@
+"""Receive offloads that change what nftables sees."""
+
+import array
+import fcntl
+import os
+import shlex
+import socket
+import struct
+from collections.abc import Iterable
+
+from fs2kernel.lower.form import LoweredRule, Program
+from fs2kernel.rules import fields
+
+_SIOCETHTOOL = 0x8946
+_ETHTOOL_GGRO = 0x2B
+_IFREQ_SIZE = 40
+
+
+def gro_is_on(device: str) -> bool:
+    """False also where the device cannot say."""
+    value = array.array("I", [_ETHTOOL_GGRO, 0])
+    request = struct.pack("16sP", os.fsencode(device), value.buffer_info()[0])
+    try:
+        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as handle:
+            fcntl.ioctl(handle, _SIOCETHTOOL, request.ljust(_IFREQ_SIZE, b"\0"))
+    except OSError:
+        return False
+    return bool(value[1])
+
+
+def gro_warnings(program: Program, devices: Iterable[str]) -> list[str]:
+    merging = [device for device in devices if gro_is_on(device)]
+    if not merging or not any(map(_needs_single_packets, program.rules)):
+        return []
+    return [
+        f"{device} merges packets (GRO) before nftables sees them, which falsifies packet "
+        f"lengths and packet rates; turn it off with: ethtool -K {shlex.quote(device)} gro off"
+        for device in merging
+    ]
+
+
+def _needs_single_packets(item: LoweredRule) -> bool:
+    return bool(item.rule.actions.packet_rate) or any(
+        check.field is fields.PACKET_LENGTH for clause in item.clauses for check in clause.checks
+    )
