@@ -1,1 +1,46 @@
-"""Enforce BGP Flowspec in the Linux kernel."""
+"""Enforce BGP Flowspec in the Linux kernel.
+
+rules = fs2kernel.load("attack.rules")
+fs2kernel.apply(rules, ["eth0"])
+"""
+
+from fs2kernel.api import Compiled, apply, compile, explain, flush, load, loads, status
+from fs2kernel.errors import (
+    Fs2KernelError,
+    KernelError,
+    Refusal,
+    RefusedRulesError,
+    RuleError,
+    UsageError,
+)
+from fs2kernel.kernel.reports import Applied, DeviceStatus
+from fs2kernel.rules.actions import Actions
+from fs2kernel.rules.evaluator import Outcome
+from fs2kernel.rules.fields import Family
+from fs2kernel.rules.rule import Rule, RuleSet
+from fs2kernel.settings import Settings
+
+__all__ = [
+    "Actions",
+    "Applied",
+    "Compiled",
+    "DeviceStatus",
+    "Family",
+    "Fs2KernelError",
+    "KernelError",
+    "Outcome",
+    "Refusal",
+    "RefusedRulesError",
+    "Rule",
+    "RuleError",
+    "RuleSet",
+    "Settings",
+    "UsageError",
+    "apply",
+    "compile",
+    "explain",
+    "flush",
+    "load",
+    "loads",
+    "status",
+]

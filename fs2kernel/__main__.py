@@ -1,0 +1,3 @@
+from fs2kernel.cli import main
+
+main()

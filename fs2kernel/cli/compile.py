@@ -1,0 +1,55 @@
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from fs2kernel import api
+from fs2kernel.cli import options, output
+from fs2kernel.cli.command import subcommand
+from fs2kernel.cli.progress_bar import progress_bar
+from fs2kernel.errors import UsageError
+from fs2kernel.settings import Backend, Settings
+
+
+@subcommand(
+    "compile",
+    "fs2kernel compile attack.rules --backend nft --dev eth0",
+    "fs2kernel compile attack.rules --backend xdp -o filter.c",
+)
+@click.option(
+    "--backend",
+    type=click.Choice(["nft", "xdp"], case_sensitive=False),
+    required=True,
+    help="An nftables ruleset, or C for XDP.",
+)
+@click.option(
+    "-o", "--output", "path", type=options.path_type(), metavar="OUT", help="Instead of stdout."
+)
+@options.devices("An interface for the nftables ruleset to hook. Repeat for more.")
+@options.keep_going
+@options.with_settings("strategy", "long_chains", "burst")
+@options.rule_files
+def command(
+    load: options.Loader,
+    backend: Backend,
+    path: Path | None,
+    devices: tuple[str, ...],
+    keep_going: bool,
+    settings: Settings,
+) -> None:
+    """Write the nftables ruleset or the C that apply would load.
+
+    This needs neither root nor a compiler. FILE may be - for standard input.
+    """
+    settings = replace(settings, backend=backend)
+    with progress_bar():
+        compiled = api.compile(load(), settings, devices=devices, keep_going=keep_going)
+    if path is None or path == Path("-"):
+        output.write(compiled.source)
+    else:
+        try:
+            path.write_text(compiled.source, encoding="utf-8")
+        except OSError as error:
+            raise UsageError(f"cannot write {path}: {error.strerror}") from None
+    output.warnings(compiled.warnings)
+    output.refusals(compiled.refused)

@@ -1,0 +1,77 @@
+"""How `explain` words a packet's outcome and the totals."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from functools import lru_cache
+from typing import Any
+
+from fs2kernel.cli import output
+from fs2kernel.cli.tables import RuleRow, rule_table, table
+from fs2kernel.formats.text_writer import actions_text, rule_text
+from fs2kernel.rules.evaluator import Outcome
+from fs2kernel.rules.rule import Rule, RuleSet
+from fs2kernel.traffic.replay import Explained
+from fs2kernel.traffic.summary import summarise
+from fs2kernel.traffic.totals import Totals, effect, verdict
+
+
+def in_brief(packet: Explained) -> Iterator[str]:
+    ids = " ".join(rule.id for rule in packet.outcome.matched) or "no match"
+    summary = summarise(packet.frame.data)
+    yield f"{packet.number} {summary}: {_outcome_text(packet.outcome)} ({ids})"
+
+
+def in_full(packet: Explained) -> Iterator[str]:
+    yield summarise(packet.frame.data)
+    for rule in packet.outcome.matched:
+        yield f"  matches {rule.id} at {rule.where}"
+        yield f"    {rule_text(rule)}"
+    if not packet.outcome.matched:
+        yield "  matches no rule"
+    yield f"  outcome: {_outcome_text(packet.outcome)}"
+
+
+def packet_json(packet: Explained) -> dict[str, Any]:
+    return {
+        "number": packet.number,
+        "summary": summarise(packet.frame.data),
+        "matched": [_rule_json(rule) for rule in packet.outcome.matched],
+        "verdict": verdict(packet.outcome),
+        "actions": actions_text(effect(packet.outcome)),
+        "long_chain": packet.outcome.long_chain,
+    }
+
+
+def totals_json(rule_set: RuleSet, totals: Totals) -> dict[str, Any]:
+    return {
+        "rules": [_rule_json(rule) | vars(totals.of(rule)) for rule in rule_set.rules],
+        "totals": {
+            **asdict(totals.all),
+            "unmatched": asdict(totals.unmatched),
+            "verdicts": {name: asdict(tally) for name, tally in totals.by_verdict.items()},
+        },
+    }
+
+
+def show_totals(rule_set: RuleSet, totals: Totals, all_rows: bool) -> None:
+    rules = rule_set.rules if all_rows else totals.matched_rules()
+    rows = [RuleRow(rule.id, text=rule_text(rule), **vars(totals.of(rule))) for rule in rules]
+    rule_table(rows, all_rows)
+    if idle := len(rule_set.rules) - len(rules):
+        output.say(f"{output.count(idle, 'rule')} matched nothing.")
+    output.say("")
+    tallies = [*sorted(totals.by_verdict.items()), ("total", totals.all)]
+    table(
+        ("outcome", "packets", "bytes"),
+        [(name, tally.packets, tally.bytes) for name, tally in tallies],
+    )
+
+
+@lru_cache(maxsize=4096)
+def _rule_json(rule: Rule) -> dict[str, Any]:
+    return {"id": rule.id, "text": rule_text(rule)}
+
+
+def _outcome_text(outcome: Outcome) -> str:
+    note = ", as its header chain is too long" if outcome.long_chain and not outcome.matched else ""
+    return actions_text(effect(outcome)) + (note if outcome.discard else "")

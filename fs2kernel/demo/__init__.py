@@ -1,0 +1,1 @@
+"""Demonstrations on a throwaway network, with real packets through the real kernel."""

@@ -1,0 +1,1 @@
+"""Packets for `explain` and `demo`: described, built, captured, summarised and counted."""

@@ -1,0 +1,70 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: installs what is missing, and makes .venv in the checkout.
+# All messages go to stderr, and nothing reads stdin: both belong to the command that follows.
+
+RUN_PACKAGES=(python3 python3-venv clang libbpf1 nftables python3-nftables iproute2)
+TEST_PACKAGES=("${RUN_PACKAGES[@]}" git ethtool)
+
+CHECKOUT=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
+VENV=$CHECKOUT/.venv
+SYSTEM_PYTHON=/usr/bin/python3
+
+export PATH=$PATH:/usr/sbin:/sbin
+
+say() { echo "fs2kernel: $*" >&2; }
+
+fail() {
+    say "$@"
+    exit 3
+}
+
+install_packages() {
+    if ! command -v dpkg-query >/dev/null; then
+        say "this system has no apt; going on as if it had the equivalents of: $*"
+        return
+    fi
+    local installed package missing=()
+    installed=$(dpkg-query -W -f '${Package} ${db:Status-Status}\n' "$@" 2>/dev/null) || true
+    for package; do
+        [[ $'\n'$installed$'\n' == *$'\n'"$package installed"$'\n'* ]] || missing+=("$package")
+    done
+    ((${#missing[@]})) || return 0
+    ((EUID == 0)) || fail "packages are missing; run: sudo apt-get install ${missing[*]}"
+
+    say "installing ${missing[*]}"
+    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+    # One broken third-party source fails the update, and need not stop the install.
+    "${apt[@]}" update || say "apt-get update failed; trying the lists that are there"
+    "${apt[@]}" install -y --no-install-recommends "${missing[@]}" ||
+        fail "apt-get could not install ${missing[*]}"
+}
+
+# install_project run|test
+install_project() {
+    local stamp=$VENV/installed-for-$1 target=$CHECKOUT wanted
+    [[ $1 == run ]] || target+="[$1]"
+    # A venv holds absolute paths and serves one Python, so those are part of the stamp.
+    wanted="$CHECKOUT $(readlink -f "$SYSTEM_PYTHON") $(sha256sum <"$CHECKOUT/pyproject.toml")"
+    [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
+
+    exec {lock}<"$CHECKOUT/pyproject.toml"
+    flock "$lock"
+    if [[ ! -f $stamp || $(<"$stamp") != "$wanted" ]]; then
+        [[ -w $VENV || (! -e $VENV && -w $CHECKOUT) ]] ||
+            fail "cannot write to $VENV; run this once with sudo"
+        say "setting up $VENV"
+        # The nftables bindings come from the distribution, hence the system's site packages.
+        "$SYSTEM_PYTHON" -m venv --system-site-packages "$VENV" ||
+            fail "cannot make $VENV; run: sudo apt-get install python3-venv"
+        "$VENV/bin/python" -I -m pip install --quiet --disable-pip-version-check -e "$target" ||
+            fail "pip could not install the Python packages that pyproject.toml names"
+        echo "$wanted" | tee "$VENV/installed-for-run" >"$stamp"
+    fi
+    exec {lock}<&-
+}
+
+# set_up run|test PACKAGE...
+set_up() {
+    install_packages "${@:2}"
+    install_project "$1"
+} </dev/null >&2
