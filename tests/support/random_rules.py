@@ -5,11 +5,12 @@ import math
 from dataclasses import dataclass, replace
 from random import Random
 
+from bench.workloads import rule_set
 from fs2kernel.rules import fields
 from fs2kernel.rules.actions import Actions
 from fs2kernel.rules.components import Bits, Compare, Prefix, Term, TermList, smallest_size
 from fs2kernel.rules.fields import Carrier, Family, Syntax
-from fs2kernel.rules.rule import Rule, RuleSet, by_precedence
+from fs2kernel.rules.rule import Rule
 
 _PORTS = (0, 1, 53, 80, 123, 255, 256, 1023, 1024, 0x3500, 0x7FFF, 0x8000, 0xFFFF)
 COMMON_VALUES = {
@@ -149,10 +150,6 @@ class _RuleMaker:
         if family is Family.IPV6 and length and rng.random() < 0.25:
             offset = rng.choice((rng.randrange(length), length - 1, length // 2))
         return Prefix(kind, family, address, length, offset)
-
-
-def rule_set(rules):
-    return RuleSet(tuple(by_precedence({rule.rank: rule for rule in rules}.values())))
 
 
 def draw_rules(rng, recipe):

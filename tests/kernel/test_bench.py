@@ -1,0 +1,35 @@
+"""The benchmark runs, and refuses to time a wrong program. No figure is judged here."""
+
+import json
+from contextlib import ExitStack
+
+import pytest
+from click.testing import CliRunner
+
+from bench import contenders
+from bench.__main__ import main
+from bench.replay import Replay, WrongVerdictError
+from bench.workloads import flood
+from tests.support.targets import XDP_TABLE
+
+
+def test_it_reports_every_contender():
+    arguments = "-n 10 -s code -s table --rounds 2 --packets 1000 --json"
+    result = CliRunner().invoke(main, arguments.split(), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    rows = json.loads(result.stdout)["rows"]
+    assert [(row["workload"], row["rules"], row["contender"]) for row in rows] == [
+        ("flood-ipv4", 10, "one lookup"),
+        ("flood-ipv4", 10, "fs2kernel code"),
+        ("flood-ipv4", 10, "fs2kernel table"),
+        ("flood-ipv6", 10, "fs2kernel code"),
+        ("flood-ipv6", 10, "fs2kernel table"),
+    ]
+
+
+def test_a_contender_with_other_rules_is_refused(namespace):
+    settings = XDP_TABLE.settings()
+    with ExitStack() as resources:
+        replay = Replay(flood(10), settings, resources)
+        with pytest.raises(WrongVerdictError):
+            replay.check("wrong", contenders.one_lookup(11, settings, resources).fd)
