@@ -183,3 +183,8 @@ def test_run(fd: int, frame: bytes, repeat: int = 1) -> TestRun:
     checked(library().bpf_prog_test_run_opts(fd, options), "run the BPF program")
     *_, size, _, _, _, _, verdict, _, nanoseconds = layout.unpack(options.raw)
     return TestRun(verdict, result.raw[:size], nanoseconds)
+
+
+def bind_map(program_fd: int, map_fd: int) -> None:
+    """Keep a map for as long as the program, whether or not its code uses it."""
+    checked(library().bpf_prog_bind_map(program_fd, map_fd, None), "bind a map to the program")

@@ -61,6 +61,11 @@ class Field:
     start: int = 0  # the field's first octet in the transport header
     end: int = 0  # how many octets of the transport header must be there
 
+    @property
+    def symbol(self) -> str:
+        """The name as generated code spells it."""
+        return self.name.upper().replace("-", "_")
+
     def __repr__(self) -> str:
         return f"<{self.name}>"
 

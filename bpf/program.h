@@ -1,0 +1,34 @@
+// SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
+/* The entry point: parse, classify() by either strategy, act. */
+
+INLINE int filter(struct xdp_md *context, const struct packet *packet, int ipv6)
+{
+	struct outcome outcome = no_outcome(packet->zero);
+
+	classify(packet, &outcome, ipv6);
+	return act(context, &outcome, packet->length, ipv6);
+}
+
+/* "frags" lets it attach where frames span buffers; the headers are in the first. */
+SEC("xdp.frags") int fs2kernel(struct xdp_md *context)
+{
+	struct packet packet = { .zero = READ_ONCE(fs_memory.header.zero) };
+	struct frame frame;
+	int long_chain = 0;
+
+	if (!find_network((u8 *)(long)context->data, (u8 *)(long)context->data_end, &frame))
+		return XDP_PASS;
+	if (FS_IPV4_FIELDS && frame.ethertype == BE16(ETHERTYPE_IPV4))
+		return parse_ipv4(&frame, &packet) ? filter(context, &packet, 0) : XDP_PASS;
+	if (!FS_IPV6_FIELDS || frame.ethertype != BE16(ETHERTYPE_IPV6) ||
+	    !parse_ipv6(&frame, &packet, &long_chain))
+		return XDP_PASS;
+	if (unlikely(long_chain)) {
+		count(counters_of_this_cpu(), SLOT_LONG_CHAINS, packet.length);
+		if (FS_DROPS_LONG_CHAINS)
+			return XDP_DROP;
+	}
+	return filter(context, &packet, 1);
+}
+
+char fs_license[] SEC("license") = "GPL";

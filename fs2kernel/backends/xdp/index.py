@@ -1,0 +1,72 @@
+"""The index of the `table` strategy: a tree of hash probes, before it is laid out in memory.
+
+A probe hashes the key bits that all of its entries fix, so it serves many tuples at once, as in
+TupleMerge (Daly et al., 2019). Unlike there, a crowded bucket gets probes of its own, and an
+entry with a short prefix, a range or a list may be cut into a few disjoint pieces to fit one.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from functools import reduce
+from operator import and_, attrgetter, or_
+from random import Random
+
+from fs2kernel.backends.xdp.cuts import SHORT_CHAIN, Cutter, Entry
+from fs2kernel.backends.xdp.key import WORD, address_bits, words_in
+from fs2kernel.backends.xdp.shapes import Shapes
+from fs2kernel.rules.fields import Family
+
+INDEX_DEPTH = 8  # probes within probes: the size of the program's stack of chains
+_PIECES_PER_ENTRY = 8  # bounds memory: the pieces of one entry, on average, over all levels
+
+
+@dataclass(frozen=True, slots=True)
+class Probe:
+    label: int  # of its best entry
+    mask: int
+    buckets: dict[int, list["Entry | Probe"]]  # by masked key
+
+
+Chain = list[Entry | Probe]
+
+
+class IndexBuilder:
+    def __init__(self, family: Family, shapes: Shapes, random: Random) -> None:
+        self._cutter = Cutter(family, shapes, random)
+        self._address_bits = sum(address_bits(family))
+        self.hashed_bits = 0
+
+    def build(self, entries: list[Entry]) -> Chain:
+        """`entries` are in order of label, and so is every chain."""
+        return self._chain(entries, 0, 0, _PIECES_PER_ENTRY)
+
+    def _chain(self, entries: list[Entry], known: int, depth: int, growth: float) -> Chain:
+        """`known` is the key bits that earlier probes have hashed."""
+        probes: Chain = []
+        while len(entries) > SHORT_CHAIN and depth < INDEX_DEPTH:
+            cut = self._cutter.best_cut(entries, known, growth)
+            if cut is None:
+                break
+            pieces, rest = self._cutter.divide(entries, cut)
+            left = growth * (len(entries) - len(rest)) / len(pieces)
+            probes.append(self._probe(pieces, known, depth, left))
+            entries = rest
+        return sorted([*probes, *entries], key=attrgetter("label"))
+
+    def _probe(self, entries: list[Entry], known: int, depth: int, growth: float) -> Probe:
+        fixed = reduce(and_, {entry.mask for entry in entries})
+        first = entries[0].value
+        varying = reduce(or_, [entry.value ^ first for entry in entries]) & fixed
+        # Each word costs time to hash. One that tells no entries apart is still worth it for a
+        # new address, which turns away all traffic to other hosts at once.
+        words = words_in(varying | fixed & self._address_bits & ~known)
+        mask = fixed & sum(WORD << 64 * word for word in words)
+        self.hashed_bits |= mask
+        buckets: dict[int, Chain] = defaultdict(list)
+        for entry in entries:
+            buckets[entry.value & mask].append(entry)
+        for key, bucket in buckets.items():
+            if len(bucket) > SHORT_CHAIN:
+                crowd = [entry for entry in bucket if isinstance(entry, Entry)]
+                buckets[key] = self._chain(crowd, known | mask, depth + 1, growth)
+        return Probe(entries[0].label, mask, buckets)

@@ -1,0 +1,75 @@
+"""The key of the `table` strategy: a packet's fields in seven words, as make_key() packs them.
+
+Here a key is one integer, with word N at bit 64 * N. The first word holds five lanes, each with
+a guard bit above it, so that one addition and one subtraction check five ranges.
+"""
+
+from typing import NamedTuple
+
+from fs2kernel.lower.form import Pattern
+from fs2kernel.rules import fields
+from fs2kernel.rules.fields import Family, Field, Syntax
+
+WORD_LANES, WORD_FLAGS, WORD_ADDRESS, WORD_FLOW_LABEL = 0, 1, 2, 6
+KEY_WORDS = 7
+WORD = (1 << 64) - 1
+
+# Two fields that no component names.
+TRANSPORT = Field(30, "transport", Syntax.NUMERIC, 4)
+TCP_OR_UDP = Field(31, "tcp-or-udp", Syntax.NUMERIC, 1)
+
+
+class Place(NamedTuple):
+    word: int
+    shift: int
+
+    @property
+    def bit(self) -> int:
+        return self.word * 64 + self.shift
+
+
+PLACES = {
+    fields.DESTINATION_PORT: Place(WORD_LANES, 0),
+    fields.SOURCE_PORT: Place(WORD_LANES, 17),
+    fields.PACKET_LENGTH: Place(WORD_LANES, 34),
+    fields.DSCP: Place(WORD_LANES, 52),
+    TRANSPORT: Place(WORD_LANES, 59),
+    # TCP flags and ICMP share their bits: the protocol says which is there.
+    fields.TCP_FLAGS: Place(WORD_FLAGS, 0),
+    fields.ICMP_CODE: Place(WORD_FLAGS, 0),
+    fields.ICMP_TYPE: Place(WORD_FLAGS, 8),
+    fields.PROTOCOL: Place(WORD_FLAGS, 16),
+    fields.FRAGMENT: Place(WORD_FLAGS, 24),
+    TCP_OR_UDP: Place(WORD_FLAGS, 28),
+    fields.FLOW_LABEL: Place(WORD_FLOW_LABEL, 0),
+}
+LANES = tuple(field for field, place in PLACES.items() if place.word == WORD_LANES)
+LANE_GUARDS = sum(1 << PLACES[field].shift + field.bits for field in LANES)
+
+
+def field_bits(field: Field) -> int:
+    return (1 << field.bits) - 1 << PLACES[field].bit
+
+
+def address_key(family: Family, destination: int, source: int) -> int:
+    if family is Family.IPV4:
+        return (source << 32 | destination) << 64 * WORD_ADDRESS
+    halves = destination >> 64 | (destination & WORD) << 64
+    return (halves | source >> 64 << 128 | (source & WORD) << 192) << 64 * WORD_ADDRESS
+
+
+def address_pattern(family: Family, destination: Pattern, source: Pattern) -> Pattern:
+    return Pattern(
+        address_key(family, destination.value, source.value),
+        address_key(family, destination.mask, source.mask),
+    )
+
+
+def address_bits(family: Family) -> tuple[int, int]:
+    """The key bits of the destination, and those of the source."""
+    whole = (1 << family.address_bits) - 1
+    return address_key(family, whole, 0), address_key(family, 0, whole)
+
+
+def words_in(bits: int) -> list[int]:
+    return [word for word in range(KEY_WORDS) if bits >> 64 * word & WORD]

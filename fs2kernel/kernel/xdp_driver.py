@@ -1,0 +1,121 @@
+"""The XDP back end's side of `deploy`. A load's token is its program's id."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from fs2kernel.errors import KernelError
+from fs2kernel.kernel import libbpf, xdp_attach
+from fs2kernel.kernel.devices import has_ethernet_header
+from fs2kernel.kernel.driver import Attachment, Counters, Device, Load
+from fs2kernel.kernel.xdp_attach import Attached
+from fs2kernel.kernel.xdp_program import Layout, LoadedProgram, ProgramState, program_state
+from fs2kernel.lower.form import Program
+
+
+def load_program(program: Program, mtu: int = 1500) -> LoadedProgram:
+    return LoadedProgram(program, mtu)
+
+
+class XdpDriver:
+    name = "xdp"
+
+    def attachments(self, devices: Sequence[Device]) -> dict[Device, Attachment]:
+        return {
+            device: Attachment(str(found.program_id), found.mode)
+            for device, found in _ours(devices).items()
+        }
+
+    def prepare(
+        self, program: Program, devices: Sequence[Device], previous: Load | None, carried: Counters
+    ) -> "PreparedXdp":
+        current = {device: _replaceable(device, program.settings.attach) for device in devices}
+        loaded = load_program(program, max(device.mtu for device in devices))
+        loaded.state.carry(carried)
+        return PreparedXdp(loaded, current, program.settings.attach, previous)
+
+    def counters(self, load: Load) -> Counters:
+        with _state_of(load) as state:
+            return state.counters()
+
+    def remove(self, devices: Sequence[Device]) -> None:
+        for device, found in _ours(devices).items():
+            with xdp_attach.opened(found.program_id) as fd:
+                xdp_attach.swap(device, found.mode, fd, None)
+
+
+class PreparedXdp:
+    def __init__(
+        self,
+        loaded: LoadedProgram,
+        current: dict[Device, Attached | None],
+        wanted_mode: str,
+        previous: Load | None,
+    ) -> None:
+        self._loaded, self._current = loaded, current
+        self._wanted_mode, self._previous = wanted_mode, previous
+        self.token = str(libbpf.program_info(loaded.fd).id)
+        self.details: dict[str, Any] = {"strategy": loaded.strategy, **loaded.layout._asdict()}
+        self.warnings: list[str] = []
+
+    def activate(self) -> None:
+        if self._previous is None:
+            self._attach_everywhere()
+            return
+        with _state_of(self._previous) as old:
+            self._loaded.state.inherit_budgets(old)
+            self._attach_everywhere()
+            self._loaded.state.carry(old.counters())
+
+    def close(self) -> None:
+        self._loaded.close()
+
+    def _attach_everywhere(self) -> None:
+        new_fd = self._loaded.fd
+        # First attachments go first: they are the ones that fail, and nothing is undone then.
+        in_order = sorted(self._current.items(), key=lambda item: item[1] is not None)
+        with ExitStack() as held, ExitStack() as undo:
+            for device, found in in_order:
+                if found is None:
+                    old_fd, mode = None, xdp_attach.attach_first(device, self._wanted_mode, new_fd)
+                else:
+                    old_fd = held.enter_context(xdp_attach.opened(found.program_id))
+                    mode = found.mode
+                    xdp_attach.swap(device, mode, old_fd, new_fd)
+                undo.callback(xdp_attach.swap, device, mode, new_fd, old_fd)
+            undo.pop_all()
+
+
+@contextmanager
+def _state_of(load: Load) -> Iterator[ProgramState]:
+    layout = Layout(load.details["slots"], load.details["limiters"])
+    with xdp_attach.opened(int(load.token)) as fd, program_state(fd, layout) as state:
+        yield state
+
+
+def _ours(devices: Sequence[Device]) -> dict[Device, Attached]:
+    ours = {}
+    for device in devices:
+        # Without libbpf, or without the right to use it, we cannot have attached anything.
+        with suppress(KernelError):
+            if (found := xdp_attach.attached(device)) and found.ours:
+                ours[device] = found
+    return ours
+
+
+def _replaceable(device: Device, wanted_mode: str) -> Attached | None:
+    """The program of ours that the device has, if any. Anything in the way is an error."""
+    if not has_ethernet_header(device):
+        raise KernelError(f"{device.name} is not an Ethernet interface", "use --backend nft")
+    found = xdp_attach.attached(device)
+    if found and not found.ours:
+        raise KernelError(
+            f"{device.name} has another XDP program ({found.name!r}, id {found.program_id})",
+            "use --backend nft, or detach that program",
+        )
+    if found and wanted_mode not in ("auto", found.mode):
+        raise KernelError(
+            f"{device.name} has our program in {found.mode} mode, which cannot change in one step",
+            "to stay filtered meanwhile, apply with --backend nft, then run this command again",
+        )
+    return found

@@ -1,0 +1,124 @@
+"""A generated program in the kernel: loading it, and the state in its maps."""
+
+import mmap
+import os
+import random
+import secrets
+from array import array
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple, Self
+
+from fs2kernel import progress
+from fs2kernel.backends.xdp import compile_program
+from fs2kernel.backends.xdp.hits import BUDGET, SLOT_LONG_CHAINS
+from fs2kernel.backends.xdp.memory import offset_of
+from fs2kernel.backends.xdp.source import COUNTERS_MAP, PROGRAM_NAME
+from fs2kernel.kernel import clang, libbpf
+from fs2kernel.kernel.driver import Counters, Counts
+from fs2kernel.lower.form import Program
+
+
+class Layout(NamedTuple):
+    """Where a program keeps each rule's state, by rule id."""
+
+    slots: Mapping[str, int]
+    limiters: Mapping[str, int]
+
+
+class ProgramState:
+    """The counters have one lane for each CPU, and a last one for what earlier loads counted."""
+
+    def __init__(self, memory: mmap.mmap, counters: mmap.mmap, layout: Layout) -> None:
+        self.memory, self._counters, self._layout = memory, counters, layout
+        self._lane_size = len(counters) // (libbpf.possible_cpus() + 1)
+
+    def counters(self) -> Counters:
+        size = self._lane_size
+        # Read as one long number, a lane adds to another counter by counter.
+        total = sum(
+            int.from_bytes(self._counters[start : start + size], "little")
+            for start in range(0, len(self._counters), size)
+        )
+        words = array("Q", total.to_bytes(size, "little"))
+        rules = {
+            rule_id: Counts(*words[2 * slot : 2 * slot + self._words_of(rule_id)])
+            for rule_id, slot in self._layout.slots.items()
+            if words[2 * slot]
+        }
+        return Counters(rules, words[2 * SLOT_LONG_CHAINS])
+
+    def carry(self, earlier: Counters) -> None:
+        words = array("Q", bytes(self._lane_size))
+        words[2 * SLOT_LONG_CHAINS] = earlier.long_chains
+        for rule_id, counts in earlier.rules.items():
+            if slot := self._layout.slots.get(rule_id):
+                length = self._words_of(rule_id)
+                words[2 * slot : 2 * slot + length] = array("Q", counts[:length])
+        self._counters[-self._lane_size :] = words.tobytes()
+
+    def inherit_budgets(self, old: "ProgramState") -> None:
+        """A rule whose rate is the same stays as far into its budget as it was."""
+        for rule_id, limiter in self._layout.limiters.items():
+            if old_limiter := old._layout.limiters.get(rule_id):
+                for budget in (0, BUDGET.size):
+                    here, there = offset_of(limiter) + budget, offset_of(old_limiter) + budget
+                    due, _, *old_cost, _ = BUDGET.unpack_from(old.memory, there)
+                    _, burst, *cost, over_slot = BUDGET.unpack_from(self.memory, here)
+                    if cost == old_cost:
+                        BUDGET.pack_into(self.memory, here, due, burst, *cost, over_slot)
+
+    def _words_of(self, rule_id: str) -> int:
+        return 4 if rule_id in self._layout.limiters else 2
+
+
+@contextmanager
+def program_state(program_fd: int, layout: Layout) -> Iterator[ProgramState]:
+    """A program's id leads to its maps, so nothing is pinned."""
+    with ExitStack() as stack:
+        mapped: dict[bool, mmap.mmap] = {}
+        for map_id in libbpf.program_info(program_fd).map_ids:
+            fd = libbpf.open_map(map_id)
+            stack.callback(os.close, fd)
+            is_counters = libbpf.map_info(fd).name == COUNTERS_MAP
+            mapped[is_counters] = stack.enter_context(libbpf.map_memory(fd))
+        yield ProgramState(mapped[False], mapped[True], layout)
+
+
+class LoadedProgram:
+    """A program that has passed the verifier and holds its rules, attached or not."""
+
+    def __init__(self, program: Program, mtu: int) -> None:
+        libbpf.library()
+        clang.find_clang()  # a missing tool is reported before the long work
+        compiled = compile_program(program, random.Random(secrets.randbits(128)), mtu=mtu)
+        code = clang.build(compiled.source, program.settings.state_dir / "cache")
+        self.strategy = compiled.strategy
+        self.layout = Layout(
+            {rule_id: hit.slot for rule_id, hit in compiled.hits.items()},
+            {rule_id: hit.limiter for rule_id, hit in compiled.hits.items() if hit.limiter},
+        )
+        progress.stage("Loading the program")
+        with ExitStack() as stack:
+            loaded = stack.enter_context(libbpf.BpfObject(code))
+            loaded.set_max_entries(COUNTERS_MAP, libbpf.possible_cpus() + 1)
+            loaded.load(PROGRAM_NAME)
+            self.fd = loaded.program_fd(PROGRAM_NAME)
+            # Without rules, clang leaves out the code that uses the maps.
+            for name in (COUNTERS_MAP, ".bss"):
+                libbpf.bind_map(self.fd, loaded.map_fd(name))
+            self.state = stack.enter_context(program_state(self.fd, self.layout))
+            self.state.memory[: len(compiled.memory)] = compiled.memory
+            self._resources = stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def counters(self) -> Counters:
+        return self.state.counters()
+
+    def close(self) -> None:
+        self._resources.close()
