@@ -18,10 +18,10 @@ from tests.support.random_rules import LAYOUTS, Recipe, draw_rules
 from tests.support.targets import NFT, XDP_TABLE
 
 
-def check(lab, target, strategy, count):
+def check(lab, target, strategy, count, salt=""):
     coverage = Coverage()
 
-    @examples(count)
+    @examples(count, salt)
     @given(strategy)
     def agrees(case):
         settings = target.settings(long_chains=case.long_chains)
@@ -47,7 +47,7 @@ def test_overlapping_sets_that_use_every_field(lab, target):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("target", [NFT, XDP_TABLE], ids=str)
 def test_sets_that_crowd_the_index(lab, target, layout):
-    coverage = check(lab, target, cases(300, 1000, frames=800, layouts=[layout]), 2)
+    coverage = check(lab, target, cases(300, 1000, frames=800, layouts=[layout]), 3, layout)
     assert coverage.missing(["discard", "mark", "several rules"]) == []
 
 

@@ -19,7 +19,7 @@ from tests.support.random_rules import LAYOUTS, Recipe, draw_rules
 EFFORT = int(os.environ.get("FS2KERNEL_TEST_EFFORT", "1"))
 
 
-def examples(count):
+def examples(count, salt=""):
     """Seeded, and without shrinking: `comparison.smallest` does that in far fewer loads."""
     chosen = settings(
         max_examples=count * EFFORT,
@@ -27,7 +27,7 @@ def examples(count):
         suppress_health_check=list(HealthCheck),
         report_multiple_bugs=False,
     )
-    return lambda test: seed(EFFORT)(chosen(test))
+    return lambda test: seed(f"{salt}{EFFORT}")(chosen(test))
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,8 @@ COMMON_VALUES = {
 }
 # Too high for a test's frames to reach, so that the verdict does not depend on the clock.
 _HIGH_RATES = (2.0**30, 2.0**40, 2.0**127, math.inf)
+# nftables refuses, by name, a set in which many rules both limit a rate and continue.
+_MAX_CONTINUING_RATES = 15
 LAYOUTS = ("mixed", "one victim", "many victims", "no destination", "nested")
 
 
@@ -154,4 +156,13 @@ class _RuleMaker:
 
 def draw_rules(rng, recipe):
     maker = _RuleMaker(rng, recipe)
-    return rule_set(maker.rule() for _ in range(recipe.size))
+    rules = [maker.rule() for _ in range(recipe.size)]
+    limiting = [
+        position
+        for position, rule in enumerate(rules)
+        if rule.actions.continues and (rule.actions.byte_rate or rule.actions.packet_rate)
+    ]
+    for position in limiting[_MAX_CONTINUING_RATES:]:
+        unlimited = replace(rules[position].actions, byte_rate=None, packet_rate=None)
+        rules[position] = replace(rules[position], actions=unlimited)
+    return rule_set(rules)
