@@ -42,6 +42,7 @@ _PATH_ATTRIBUTES = (
     "nexthop",
     "identifier",
 )
+_CONSTANT = re.compile(r"\b(?:true|false)\b", re.IGNORECASE)
 _VERBS = {"add": False, "del": True}
 
 
@@ -59,10 +60,14 @@ def after_program(line: str) -> str | None:
 
 def parse_command(arguments: list[str]) -> Command:
     words, family = [], None
+    options: tuple[str, ...] = (*_FAMILY_OPTIONS, *_CLIENT_OPTIONS)
     remaining = iter(arguments)
     for word in remaining:
         option, _, value = word.lower().partition("=")
-        if option in (*_FAMILY_OPTIONS, *_CLIENT_OPTIONS, *_PATH_ATTRIBUTES):
+        if option == "then":
+            # No sooner: the rest of a quoted "aspath '1 2'" would join a list of ports.
+            options = (*_FAMILY_OPTIONS, *_CLIENT_OPTIONS, *_PATH_ATTRIBUTES)
+        if option in options:
             value = value or next(remaining, "").lower()
             if not value:
                 raise RuleError(f"{quoted(word)} has no value after it")
@@ -77,5 +82,11 @@ def parse_command(arguments: list[str]) -> Command:
         raise RuleError(
             f"the gobgp command {quoted(' '.join(words[:4]))} is not a rule",
             "only 'gobgp global rib add match ...' and '... del match ...' are read",
+        )
+    if constant := _CONSTANT.search(" ".join(words)):
+        raise RuleError(
+            f"{quoted(constant[0])} is ambiguous in a gobgp command, because GoBGP 3.10 sends "
+            "the opposite operator of RFC 8955",
+            "write '>=0' for always, or '<0' for never",
         )
     return Command(words[3:], family, _VERBS[head[2]])

@@ -42,7 +42,7 @@ def load_rules(
     """
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
-    return _fold(map(_read_file, map(os.fspath, paths)), format, before_peer_loss)
+    return _fold((_read_file(os.fspath(path)) for path in paths), format, before_peer_loss)
 
 
 def read_rules(

@@ -47,22 +47,28 @@ def parse_match(
             component, notes = parse_terms(kind, text)
         found[kind.code] = component
         warnings += notes
-    components = tuple([found[code] for code in sorted(found)])
     if fields.FLOW_LABEL.code in found:
         if family is Family.IPV4:
             raise RuleError("'label' is the ipv6 flow label, and this is an ipv4 rule")
         family = Family.IPV6
+    components = tuple([found[code] for code in sorted(found)])
+    if family is Family.IPV4:
+        return [(family, components)]
+    ipv6 = (Family.IPV6, tuple(map(_for_ipv6, components)))
     if family is None:
-        return [(Family.IPV4, components), (Family.IPV6, tuple(map(_for_ipv6, components)))]
-    if family is Family.IPV6:
-        _check_ipv6(found, warnings)
-    return [(family, components)]
+        return [(Family.IPV4, components), ipv6]
+    _check_ipv6(found, warnings)
+    return [ipv6]
 
 
 def _check_ipv6(found: dict[int, Component], warnings: list[str]) -> None:
     fragment = found.get(fields.FRAGMENT.code)
-    if fragment and _for_ipv6(fragment) != fragment:
-        raise RuleError("ipv6 has no 'dont-fragment' bit", "leave it out of an ipv6 rule")
+    for term in fragment.terms if isinstance(fragment, TermList) else ():
+        if term.value & _DONT_FRAGMENT:
+            # A router clears the bit, which changes what "all of" means but not "any of".
+            if term.operator & Bits.ALL:
+                raise RuleError("ipv6 has no 'dont-fragment' bit", "leave it out of this rule")
+            warnings.append("ipv6 has no 'dont-fragment' bit, so it is left out")
     protocol = found.get(fields.PROTOCOL.code)
     if protocol and protocol == parse_terms(fields.PROTOCOL, "icmp")[0]:
         warnings.append("'icmp' is protocol 1, which ipv6 does not use; did you mean 'icmpv6'?")

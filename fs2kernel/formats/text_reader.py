@@ -19,8 +19,8 @@ from fs2kernel.rules.rule import MAX_NLRI_LENGTH, Rule
 
 _SHELL_QUOTING = str.maketrans("", "", "'\"\\")
 _CONTINUED = re.compile(r"\\\s*$")
-# No word comes to more octets than a range of two eight-octet values for every five characters.
-_SURELY_SHORT_ENOUGH = MAX_NLRI_LENGTH // 5
+# The densest text, "1-2@8 ", comes to three octets a character.
+_SURELY_SHORT_ENOUGH = MAX_NLRI_LENGTH // 4
 
 
 def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
@@ -39,7 +39,8 @@ def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
 
 def read_text(text: str, name: str) -> Iterator[Event]:
     held: list[str] = []  # lines that end in a backslash
-    for number, line in enumerate(progress.track(text.split("\n"), f"reading {name}"), 1):
+    lines = text.rstrip().split("\n")
+    for number, line in enumerate(progress.track(lines, f"reading {name}"), 1):
         if "#" in line:
             line = _without_comment(line)
         if "\\" in line and _CONTINUED.search(line):

@@ -22,6 +22,7 @@ _BITS |= {"==": Bits.ALL, "=!": Bits.NOT_ALL}
 _CONSTANTS = {name: operator for operator, name in names.CONSTANTS.items()}
 _PROTOCOLS = names.PROTOCOLS | names.PROTOCOL_ALIASES
 _FRAGMENT_BITS = names.FRAGMENT_BITS | {"not-a-fragment": 0}
+_LOWER_BOUNDS, _UPPER_BOUNDS = (Compare.GT, Compare.GE), (Compare.LT, Compare.LE)
 _LONGEST_PACKET = 0xFFFF + 40
 
 # GoBGP words that do not mean what they seem to. They keep GoBGP's octets.
@@ -136,10 +137,7 @@ def _warnings(component: TermList, text: str) -> Iterator[str]:
     if component.kind.syntax is not Syntax.NUMERIC:
         return
     for (low, *more), (high, *still_more) in pairwise(component.runs()):
-        bounds = low.operator in (Compare.GT, Compare.GE) and high.operator in (
-            Compare.LT,
-            Compare.LE,
-        )
+        bounds = low.operator in _LOWER_BOUNDS and high.operator in _UPPER_BOUNDS
         if bounds and low.value < high.value and not more and not still_more:
             yield (
                 f"{component.kind.name} {quoted(text)} matches every value, because a space "

@@ -16,8 +16,8 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def quoted(word: str, longest: int = _LONGEST_SHOWN) -> str:
-    return f"'{printable(word[:longest])}{'...' if len(word) > longest else ''}'"
+def quoted(word: str) -> str:
+    return f"'{printable(word[:_LONGEST_SHOWN])}{'...' if len(word) > _LONGEST_SHOWN else ''}'"
 
 
 def nearest(word: str, known: Iterable[str]) -> str | None:
