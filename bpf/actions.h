@@ -17,9 +17,10 @@ struct outcome {
 
 #define HAS(outcome, kinds) ((FS_ACTIONS & (kinds)) && ((outcome)->actions & (kinds)))
 
-INLINE struct outcome no_outcome(u64 zero)
+INLINE void clear_outcome(struct outcome *outcome)
 {
-	return (struct outcome){ zero, ~zero, ~zero, ~zero };
+	outcome->actions = 0;
+	outcome->mark = outcome->byte_rate = outcome->packet_rate = -1;
 }
 
 INLINE void offer(u64 *best, u64 kind, const struct hit *hit, u32 operand)
@@ -62,7 +63,7 @@ INLINE int over_rate(const struct outcome *outcome, u64 length)
 			charge(bytes, now, length);
 		return 0;
 	}
-	count(counters_of_this_cpu(), over_slot, length);
+	count(over_slot, length);
 	return 1;
 }
 

@@ -27,8 +27,20 @@ INLINE int holds(u64 tests)
 
 INLINE void take(struct outcome *outcome, const struct packet *packet, struct hit hit)
 {
-	count(counters_of_this_cpu(), hit.slot, packet->length);
-	if (FS_ACTIONS & ACTION_CONTINUE)
-		hit.label += packet->zero;
+	count(hit.slot, packet->length);
 	collect(outcome, &hit);
+	if (FS_ACTIONS & ACTION_CONTINUE)
+		SPILL();
+}
+
+INLINE void forget_fields(struct packet *packet)
+{
+	u64 zero = packet->zero;
+
+	packet->ports = forget(packet->ports, zero);
+	packet->transport = forget(packet->transport, zero);
+	packet->protocol = forget(packet->protocol, zero);
+	packet->tcp_flags = forget(packet->tcp_flags, zero);
+	packet->length = forget(packet->length, zero);
+	packet->fragment = forget(packet->fragment, zero);
 }

@@ -9,6 +9,8 @@
  */
 
 #define INDEX(ipv6, features) (((ipv6) ? FS_IPV6_INDEX : FS_IPV4_INDEX) & (features))
+/* Without these, a walk is one straight descent, and the first rule that fits is the answer. */
+#define BRANCHES(ipv6) INDEX(ipv6, ~INDEX_PROBES)
 #define COMPARES(ipv6, word) (((ipv6) ? FS_IPV6_COMPARED : FS_IPV4_COMPARED) >> (word) & 1)
 #define HASHES(ipv6, word) (((ipv6) ? FS_IPV6_HASHED : FS_IPV4_HASHED) >> (word) & 1)
 
@@ -44,17 +46,11 @@ struct list {
 struct walk {
 	u64 key[KEY_WORDS];
 	u64 length;
-	u64 at; /* the next cell to visit; 0 at the end */
 	u64 limit; /* the label of the best rule that ends evaluation */
 	u64 best; /* that rule's cell */
 	u64 on_trial; /* the rule whose lists are being checked */
 	u64 depth;
-	struct counter *counters;
-};
-
-/* Apart from `struct walk`, because a variable index would force all of that into memory. */
-struct stack {
-	u32 chains[INDEX_DEPTH];
+	u32 chains[INDEX_DEPTH]; /* what is left of the chains that led here */
 };
 
 INLINE void make_key(u64 *key, const struct packet *packet, int ipv6)
@@ -88,12 +84,16 @@ INLINE void make_key(u64 *key, const struct packet *packet, int ipv6)
 		OPAQUE(either);
 		flags |= either >> 63 << SHIFT_TCP_OR_UDP;
 	}
-	key[WORD_LANES] = lanes;
-	key[WORD_FLAGS] = flags;
+	if (COMPARES(ipv6, WORD_LANES))
+		key[WORD_LANES] = BRANCHES(ipv6) ? lanes : forget(lanes, packet->zero);
+	if (COMPARES(ipv6, WORD_FLAGS))
+		key[WORD_FLAGS] = BRANCHES(ipv6) ? flags : forget(flags, packet->zero);
 #pragma unroll
 	for (int word = 0; word < 4; word++)
-		key[WORD_ADDRESS + word] = COMPARES(ipv6, WORD_ADDRESS + word) ? packet->address[word] : 0;
-	key[WORD_FLOW_LABEL] = USES(ipv6, FIELD_LABEL) ? packet->flow_label : 0;
+		if (COMPARES(ipv6, WORD_ADDRESS + word))
+			key[WORD_ADDRESS + word] = packet->address[word];
+	if (COMPARES(ipv6, WORD_FLOW_LABEL))
+		key[WORD_FLOW_LABEL] = packet->flow_label;
 }
 
 /* Checks five ranges at once: a lane's guard bit survives a subtraction that does not borrow. */
@@ -144,11 +144,13 @@ INLINE u64 look_up(const struct probe *probe, const u64 *key, int ipv6)
 
 INLINE u64 follow_list(const struct list *list, const u64 *key, int ipv6)
 {
-	u64 field = list->field, word = key[WORD_LANES], reached = 0;
+	u64 field = list->field, word = 0, reached = 0;
 
-	if ((field & 7) == WORD_FLAGS)
+	if (COMPARES(ipv6, WORD_LANES))
+		word = key[WORD_LANES];
+	if (COMPARES(ipv6, WORD_FLAGS) && (field & 7) == WORD_FLAGS)
 		word = key[WORD_FLAGS];
-	if (USES(ipv6, FIELD_LABEL) && (field & 7) == WORD_FLOW_LABEL)
+	if (COMPARES(ipv6, WORD_FLOW_LABEL) && (field & 7) == WORD_FLOW_LABEL)
 		word = key[WORD_FLOW_LABEL];
 	u64 value = word >> (field >> 3 & 63) & field >> 9;
 
@@ -163,7 +165,7 @@ INLINE u64 follow_list(const struct list *list, const u64 *key, int ipv6)
 }
 
 /* Notes a rule that matches, and gives the cell to visit next. */
-INLINE u64 matched(struct walk *walk, u64 at, struct outcome *continuing)
+INLINE u64 matched(struct walk *walk, u64 at, struct outcome *outcome, int continuing)
 {
 	const struct rule *rule = cell_at(at);
 
@@ -172,31 +174,31 @@ INLINE u64 matched(struct walk *walk, u64 at, struct outcome *continuing)
 		walk->best = at;
 		return 0;
 	}
-	count(walk->counters, rule->hit.slot, walk->length);
-	collect(continuing, &rule->hit);
+	count(rule->hit.slot, walk->length);
+	collect(outcome, &rule->hit);
 	return rule->next;
 }
 
-INLINE u64 visit_rule(struct walk *walk, struct outcome *continuing, int ipv6)
+INLINE u64 visit_rule(struct walk *walk, u64 at, struct outcome *outcome, int continuing, int ipv6)
 {
-	const struct rule *rule = cell_at(walk->at);
+	const struct rule *rule = cell_at(at);
 
-	if (rule->hit.label >= walk->limit)
+	if (BRANCHES(ipv6) && rule->hit.label >= walk->limit)
 		return 0;
 	if (!fits(rule, walk->key, ipv6))
 		return rule->next;
 	if (INDEX(ipv6, INDEX_LISTS) && rule->lists) {
-		walk->on_trial = walk->at;
+		walk->on_trial = at;
 		return rule->lists;
 	}
-	return matched(walk, walk->at, continuing);
+	return matched(walk, at, outcome, continuing);
 }
 
-INLINE u64 visit_probe(struct walk *walk, struct stack *stack, int ipv6)
+INLINE u64 visit_probe(struct walk *walk, u64 at, int ipv6)
 {
-	const struct probe *probe = cell_at(walk->at);
+	const struct probe *probe = cell_at(at);
 
-	if (probe->label >= walk->limit)
+	if (BRANCHES(ipv6) && probe->label >= walk->limit)
 		return 0;
 	u64 chain = look_up(probe, walk->key, ipv6);
 
@@ -205,94 +207,98 @@ INLINE u64 visit_probe(struct walk *walk, struct stack *stack, int ipv6)
 	if (!chain)
 		return probe->next;
 	if (probe->next)
-		stack->chains[walk->depth++ & (INDEX_DEPTH - 1)] = probe->next;
+		walk->chains[walk->depth++ & (INDEX_DEPTH - 1)] = probe->next;
 	return chain;
 }
 
-INLINE u64 visit_list(struct walk *walk, struct outcome *continuing, int ipv6)
+INLINE u64 visit_list(struct walk *walk, u64 at, struct outcome *outcome, int continuing, int ipv6)
 {
-	u64 target = follow_list(cell_at(walk->at), walk->key, ipv6);
+	u64 target = follow_list(cell_at(at), walk->key, ipv6);
 
 	if (target == LIST_HOLDS)
-		return matched(walk, walk->on_trial, continuing);
+		return matched(walk, walk->on_trial, outcome, continuing);
 	return target ?: ((struct rule *)cell_at(walk->on_trial))->next;
 }
 
-/* Visits one cell. `continuing` is null in the first index, and the outcome in the second. */
-INLINE void step(struct walk *walk, struct stack *stack, struct outcome *continuing, int ipv6)
+/* Visits one cell and gives the next, or 0 at the end. `continuing` says which index it is in. */
+INLINE u64 step(struct walk *walk, u64 at, struct outcome *outcome, int continuing, int ipv6)
 {
-	u64 next;
-
-	if (INDEX(ipv6, INDEX_PROBES) && walk->at & KIND_PROBE)
-		next = visit_probe(walk, stack, ipv6);
-	else if (INDEX(ipv6, INDEX_LISTS) && walk->at & KIND_LIST)
-		next = visit_list(walk, continuing, ipv6);
+	if (INDEX(ipv6, INDEX_PROBES) && at & KIND_PROBE)
+		at = visit_probe(walk, at, ipv6);
+	else if (INDEX(ipv6, INDEX_LISTS) && at & KIND_LIST)
+		at = visit_list(walk, at, outcome, continuing, ipv6);
 	else
-		next = visit_rule(walk, continuing, ipv6);
-	if (INDEX(ipv6, INDEX_BACKTRACKS) && !next && walk->depth)
-		next = stack->chains[--walk->depth & (INDEX_DEPTH - 1)];
-	walk->at = next;
+		at = visit_rule(walk, at, outcome, continuing, ipv6);
+	if (INDEX(ipv6, INDEX_BACKTRACKS) && !at && walk->depth)
+		at = walk->chains[--walk->depth & (INDEX_DEPTH - 1)];
+	if (BRANCHES(ipv6))
+		SPILL();
+	return at;
 }
 
-/* The verifier unrolls loops, so a walk past FS_STEPS goes on under bpf_loop(), on a copy. */
+/* The verifier unrolls loops, so a walk that is longer than FS_STEPS goes on under bpf_loop(). */
 struct long_walk {
-	struct walk walk;
-	struct stack stack;
-	struct outcome outcome;
+	struct walk *walk;
+	struct outcome *outcome;
+	u64 at, zero;
 };
 
-#define LONG_STEP(name, continuing, ipv6)                                               \
-	static __attribute__((unused)) long name(u32 round, struct long_walk *on)       \
-	{                                                                               \
-		step(&on->walk, &on->stack, (continuing) ? &on->outcome : 0, ipv6);     \
-		return !on->walk.at;                                                    \
+#define LONG_STEP(name, continuing, ipv6)                                                   \
+	static __attribute__((unused)) long name(u32 round, struct long_walk *on)           \
+	{                                                                                   \
+		u64 at = step(on->walk, on->at, on->outcome, continuing, ipv6);             \
+		on->at = forget(at, on->zero);                                              \
+		return !at;                                                                 \
 	}
 LONG_STEP(step_ipv4, 0, 0)
 LONG_STEP(step_ipv6, 0, 1)
 LONG_STEP(step_ipv4_continuing, 1, 0)
 LONG_STEP(step_ipv6_continuing, 1, 1)
 
-INLINE void walk_index(struct walk *walk, struct long_walk *on, struct outcome *continuing, int ipv6)
+INLINE void walk_index(struct walk *walk, struct outcome *outcome, int continuing, int ipv6)
 {
-	walk->at = READ_ONCE(fs_memory.header.roots[ipv6][!!continuing]);
-	for (int steps = 0; steps < FS_STEPS && walk->at; steps++)
-		step(walk, &on->stack, continuing, ipv6);
-	if (!INDEX(ipv6, INDEX_LONG_WALKS) || likely(!walk->at))
+	u64 at = READ_ONCE(fs_memory.header.roots[ipv6][continuing]);
+
+	for (int steps = 0; steps < FS_STEPS && at; steps++)
+		at = step(walk, at, outcome, continuing, ipv6);
+	if (!INDEX(ipv6, INDEX_LONG_WALKS) || likely(!at))
 		return;
-	on->walk = *walk;
-	if (continuing) {
-		on->outcome = *continuing;
-		bpf_loop(1 << 23, ipv6 ? step_ipv6_continuing : step_ipv4_continuing, on, 0);
-		*continuing = on->outcome;
-	} else {
-		bpf_loop(1 << 23, ipv6 ? step_ipv6 : step_ipv4, on, 0);
-		walk->limit = on->walk.limit;
-		walk->best = on->walk.best;
-		walk->depth = on->walk.depth;
-	}
+	u64 zero = READ_ONCE(fs_memory.header.zero);
+	struct long_walk on = { walk, continuing ? outcome : 0, forget(at, zero), zero };
+
+	if (continuing)
+		bpf_loop(1 << 23, ipv6 ? step_ipv6_continuing : step_ipv4_continuing, &on, 0);
+	else
+		bpf_loop(1 << 23, ipv6 ? step_ipv6 : step_ipv4, &on, 0);
 }
 
-INLINE void classify(const struct packet *packet, struct outcome *outcome, int ipv6)
+INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 {
-	u64 zero = packet->zero;
-	struct walk walk = {
-		.length = packet->length, .limit = ~zero, .best = zero, .on_trial = zero, .depth = zero
-	};
-	struct long_walk on;
+	UNTRACKED(struct walk) in_memory;
+	struct walk in_registers, *walk = &in_registers;
 
-	make_key(walk.key, packet, ipv6);
-	if (INDEX(ipv6, INDEX_BACKTRACKS))
-		for (int level = 0; level < INDEX_DEPTH / 2; level++)
-			((u64 *)on.stack.chains)[level] = zero;
-	walk_index(&walk, &on, 0, ipv6);
-	if (INDEX(ipv6, INDEX_CONTINUES)) {
-		walk.counters = counters_of_this_cpu();
-		walk_index(&walk, &on, outcome, ipv6);
+	if (BRANCHES(ipv6))
+		walk = untracked(&in_memory, packet->zero);
+	make_key(walk->key, packet, ipv6);
+	walk->length = packet->length;
+	walk->limit = -1;
+	walk->best = 0;
+	if (INDEX(ipv6, INDEX_LISTS))
+		walk->on_trial = 0;
+	if (INDEX(ipv6, INDEX_BACKTRACKS)) {
+		walk->depth = 0;
+		/* To the verifier, this one write fills them all. */
+		walk->chains[packet->zero & (INDEX_DEPTH - 1)] = 0;
 	}
-	if (walk.best) {
-		const struct rule *rule = cell_at(walk.best);
+	if (BRANCHES(ipv6))
+		SPILL();
+	walk_index(walk, outcome, 0, ipv6);
+	if (INDEX(ipv6, INDEX_CONTINUES))
+		walk_index(walk, outcome, 1, ipv6);
+	if (walk->best) {
+		const struct rule *rule = cell_at(walk->best);
 
-		count(walk.counters ?: counters_of_this_cpu(), rule->hit.slot, walk.length);
+		count(rule->hit.slot, walk->length);
 		collect(outcome, &rule->hit);
 	}
 }

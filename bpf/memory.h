@@ -10,10 +10,10 @@ struct header {
 	u32 roots[2][2]; /* by family; the rules that end evaluation, then those that continue */
 };
 
-static union {
+union {
 	u64 words[(FS_MEMORY_SIZE + 2 * CELL_SIZE) / 8]; /* a record may span cells */
 	struct header header;
-} fs_memory __attribute__((aligned(CELL_SIZE), used)) FS_MEMORY_CONTENT;
+} fs_memory __attribute__((aligned(CELL_SIZE))) FS_MEMORY_CONTENT;
 
 INLINE void *cell_at(u64 reference)
 {
@@ -35,15 +35,11 @@ struct {
 	MAP_NUMBER(value_size, FS_COUNTERS * sizeof(struct counter));
 } fs_counters SEC(".maps");
 
-INLINE struct counter *counters_of_this_cpu(void)
+INLINE void count(u64 slot, u64 length)
 {
 	u32 cpu = bpf_get_smp_processor_id();
+	struct counter *counters = bpf_map_lookup_elem(&fs_counters, &cpu);
 
-	return bpf_map_lookup_elem(&fs_counters, &cpu);
-}
-
-INLINE void count(struct counter *counters, u64 slot, u64 length)
-{
 	if (likely(counters)) {
 		OPAQUE(slot);
 		struct counter *counter = &counters[slot & (FS_COUNTERS - 1)];

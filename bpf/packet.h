@@ -23,11 +23,7 @@ struct packet {
 	u64 transport; /* how many transport octets are there: 0, 1, 2, 4 or 14 */
 	u64 protocol; /* an extension header's number when it is unknown */
 	u64 tcp_flags, length, dscp, fragment, flow_label;
-	/*
-	 * Zero, but the verifier cannot tell. It walks the classifier once for each set of values
-	 * that it knows, so the parser adds this to every constant that it hands on.
-	 */
-	u64 zero;
+	u64 zero; /* see verifier.h */
 };
 
 struct frame {
@@ -68,23 +64,23 @@ INLINE void parse_transport(u8 *header, s64 room, u8 *end, struct packet *packet
 {
 	if (likely(room >= 4 && header + 4 <= end)) {
 		packet->ports = BE32(AT(u32, header, 0));
-		packet->transport = packet->zero + 4;
+		packet->transport = 4;
 		if (USES(ipv6, FIELD_TCP_FLAGS) && room >= 14 && header + 14 <= end) {
 			packet->tcp_flags = BE16(AT(u16, header, 12)) & 0xfff;
-			packet->transport = packet->zero + 14;
+			packet->transport = 14;
 		}
 		return;
 	}
 	OPAQUE(header);
 	if (room >= 2 && header + 2 <= end) {
-		packet->ports = (u64)BE16(AT(u16, header, 0)) << 16 | packet->zero;
-		packet->transport = packet->zero + 2;
+		packet->ports = (u64)BE16(AT(u16, header, 0)) << 16;
+		packet->transport = 2;
 		return;
 	}
 	OPAQUE(header);
 	if (room >= 1 && header + 1 <= end) {
-		packet->ports = (u64)header[0] << 24 | packet->zero;
-		packet->transport = packet->zero + 1;
+		packet->ports = (u64)header[0] << 24;
+		packet->transport = 1;
 	}
 }
 
@@ -119,7 +115,7 @@ INLINE int parse_ipv4(const struct frame *frame, struct packet *packet)
 	if (USES(0, FIELD_FRAGMENT))
 		packet->fragment = fragment_bits(fragment_word & 0x1fff, fragment_word >> 13 & 1) |
 				   (fragment_word >> 14 & FRAGMENT_DONT);
-	packet->ports = packet->transport = packet->tcp_flags = packet->zero;
+	packet->ports = packet->transport = packet->tcp_flags = 0;
 	if (USES(0, TRANSPORT_FIELDS) && likely(!(fragment_word & 0x1fff)))
 		parse_transport(transport, packet->length - header_size, frame->end, packet, 0);
 	return 1;
@@ -133,17 +129,17 @@ INLINE int is_extension_header(u64 header)
 /* Reads the extension headers and what is behind them. True if they go on past the bound. */
 INLINE int walk_chain(const struct frame *frame, struct packet *packet)
 {
-	u64 offset = packet->zero + 40, unknown = packet->zero + FS_FRAGMENT_UNKNOWN;
+	u64 zero = packet->zero, offset = forget(40, zero);
 
-	packet->fragment = unknown;
+	packet->fragment = forget(FS_FRAGMENT_UNKNOWN, zero);
 #pragma nounroll
 	for (int headers = 0; headers <= FS_MAX_CHAIN / 8; headers++) {
 		OPAQUE(offset);
 		u8 *header = frame->network + (offset & 0xff);
 
 		if (!is_extension_header(packet->protocol)) {
-			if (packet->fragment == unknown)
-				packet->fragment = packet->zero;
+			if (packet->fragment == FS_FRAGMENT_UNKNOWN)
+				packet->fragment = 0;
 			parse_transport(header, packet->length - offset, frame->end, packet, 1);
 			return 0;
 		}
@@ -152,12 +148,13 @@ INLINE int walk_chain(const struct frame *frame, struct packet *packet)
 		int is_fragment = packet->protocol == FRAGMENT_HEADER;
 		u64 word = is_fragment ? BE16(AT(u16, header, 2)) & 0xfff9 : 0;
 
-		offset += packet->zero + (is_fragment ? 8 : (header[1] + 1) * 8);
+		offset += is_fragment ? 8 : (header[1] + 1) * 8;
 		if (offset > 40 + FS_MAX_CHAIN)
 			break;
+		offset = forget(offset, zero);
 		packet->protocol = header[0];
 		if (word)
-			packet->fragment = fragment_bits(word >> 3, word & 1) + packet->zero;
+			packet->fragment = forget(fragment_bits(word >> 3, word & 1), zero);
 		if (word >> 3)
 			return 0;
 	}
@@ -182,7 +179,7 @@ INLINE int parse_ipv6(const struct frame *frame, struct packet *packet, int *lon
 	packet->address[1] = BE64(AT(u64, ip, 32));
 	packet->address[2] = BE64(AT(u64, ip, 8));
 	packet->address[3] = BE64(AT(u64, ip, 16));
-	packet->ports = packet->transport = packet->tcp_flags = packet->fragment = packet->zero;
+	packet->ports = packet->transport = packet->tcp_flags = packet->fragment = 0;
 	if (!FS_WALKS_CHAIN)
 		return 1;
 	if (likely(packet->protocol == PROTOCOL_UDP || packet->protocol == PROTOCOL_TCP))

@@ -1,12 +1,16 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
 /* The entry point: parse, classify() by either strategy, act. */
 
-INLINE int filter(struct xdp_md *context, const struct packet *packet, int ipv6)
+INLINE int filter(struct xdp_md *context, struct packet *packet, int ipv6)
 {
-	struct outcome outcome = no_outcome(packet->zero);
+	UNTRACKED(struct outcome) gathered;
+	struct outcome single, *outcome = &single;
 
-	classify(packet, &outcome, ipv6);
-	return act(context, &outcome, packet->length, ipv6);
+	if (FS_ACTIONS & ACTION_CONTINUE)
+		outcome = untracked(&gathered, packet->zero);
+	clear_outcome(outcome);
+	classify(packet, outcome, ipv6);
+	return act(context, outcome, forget(packet->length, packet->zero), ipv6);
 }
 
 /* "frags" lets it attach where frames span buffers; the headers are in the first. */
@@ -24,7 +28,7 @@ SEC("xdp.frags") int fs2kernel(struct xdp_md *context)
 	    !parse_ipv6(&frame, &packet, &long_chain))
 		return XDP_PASS;
 	if (unlikely(long_chain)) {
-		count(counters_of_this_cpu(), SLOT_LONG_CHAINS, packet.length);
+		count(SLOT_LONG_CHAINS, packet.length);
 		if (FS_DROPS_LONG_CHAINS)
 			return XDP_DROP;
 	}

@@ -33,8 +33,9 @@ last: __attribute__((unused));
 """
 
 _DISPATCH = """
-INLINE void classify(const struct packet *p, struct outcome *outcome, int ipv6)
+INLINE void classify(struct packet *p, struct outcome *outcome, int ipv6)
 {
+\tforget_fields(p);
 \tif (ipv6)
 \t\tclassify_ipv6(p, outcome);
 \telse
