@@ -7,7 +7,6 @@ import subprocess
 from fs2kernel.errors import KernelError
 
 NOT_PERMITTED = "nftables needs the CAP_NET_ADMIN capability", "run the command with sudo"
-_LONGEST_LINE = 200
 
 
 def run(commands: str) -> None:
@@ -18,9 +17,9 @@ def run(commands: str) -> None:
     if "Operation not permitted" in errors:
         raise KernelError(*NOT_PERMITTED)
     if errors:
-        # The first message and the line that it is about; the rest only follows from it.
-        lines = [line.strip()[:_LONGEST_LINE] for line in errors.strip().splitlines()[:2]]
-        raise KernelError(f"nftables refused the rules: {': '.join(lines)}")
+        # Later messages only follow from the first.
+        first = errors.strip().partition("\n")[0].split("Error: ")[-1]
+        raise KernelError(f"nftables refused the rules: {first}")
 
 
 def _by_bindings(commands: str) -> str | None:

@@ -65,8 +65,9 @@ class Actions:
                     f"limit name {bits.read} map {limiters} "
                     f"counter name {bits.read} map {bits.map(table, 'counter', over)} drop"
                 )
-        marks = self._dscp_numbers.items()
-        return rules + [rule(self._dscp.equals(n), self._rewrite(dscp)) for dscp, n in marks]
+        for dscp, number in self._dscp_numbers.items():
+            rules += self._rewrite(self._dscp.equals(number), dscp)
+        return rules
 
     def _add_limit(self, kind: int, rule_id: str, limit: Limit) -> None:
         if limit.warning:
@@ -124,14 +125,18 @@ class Actions:
 
     def _marking_chain(self, dscp: int) -> str:
         if dscp not in self._marking_chains:
-            rules = [rule(self._dscp.equals(0), self._rewrite(dscp)), f"goto {self.finish}"]
+            rules = [*self._rewrite(self._dscp.equals(0), dscp), f"goto {self.finish}"]
             name = f"{self._family.label}_mark_{dscp}"
             self._marking_chains[dscp] = self._table.chain(rules, name)
         return self._marking_chains[dscp]
 
-    def _rewrite(self, dscp: int) -> str:
+    def _rewrite(self, guard: str, dscp: int) -> list[str]:
         if self._family is Family.IPV6:
-            return f"{octets(0, 2)} set {octets(0, 2)} & 0xf03f | {dscp << 6:#x}"
-        # Only the named field mends the checksum. The list keeps nft from adding a test of its
-        # own for `meta protocol ip`, which would fail behind two VLAN tags.
-        return f"meta protocol {{ vlan, 8021ad, ip }} ip dscp set {dscp}"
+            # Not by AND, whose mask `nft list` misprints in a write.
+            write = f"{octets(0, 2)} set {octets(0, 2)}"
+            clear = (dscp ^ 0x3F) << 6
+            return [rule(guard, f"{write} | 0xfc0", f"{write} ^ {clear:#x}" if clear else "")]
+        # Only the named field mends the checksum, and nft adds `meta protocol ip` to it unless
+        # a list has named ip. That form, for two VLAN tags, does not survive `nft list`.
+        tagged = "meta protocol != ip meta protocol { vlan, 8021ad, ip }"
+        return [rule(guard, test, f"ip dscp set {dscp}") for test in ("meta protocol ip", tagged)]

@@ -12,7 +12,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 from fs2kernel.backends.nft.entries import DEEPEST, SHORT_LIST, Entry, Writer
-from fs2kernel.backends.nft.matches import Key, Tests, transport_key
+from fs2kernel.backends.nft.matches import Key, Tests, outside, transport_key
 from fs2kernel.backends.nft.table import rule, span
 from fs2kernel.lower.ranges import Ranges
 from fs2kernel.rules import fields
@@ -143,8 +143,9 @@ def _port_bounds(writer: Writer, part: list[Entry]) -> list[str]:
         narrower[key].append(tests[key])
     if not all(narrower.values()):
         return []
-    first, second = (span(*_hull(values)[0]) for values in narrower.values())
-    return [f"{source.read} == {first}", f"{source.read} != {first} {destination.read} == {second}"]
+    first, second = (_hull(values)[0] for values in narrower.values())
+    by_destination = f"{destination.read} == {span(*second)}"
+    return [f"{source.read} == {span(*first)}", rule(by_destination, outside(source, *first))]
 
 
 def _hull(values: list[Ranges]) -> Ranges:

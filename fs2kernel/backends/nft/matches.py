@@ -80,7 +80,14 @@ def comparison(table: Table, key: Key, values: Ranges) -> str:
     low, high = values[0][0], values[-1][1]
     gaps = ranges.intersect(ranges.complement(values, high), ((low, high),))
     hull = "" if gaps and low == 0 and high >= key.mask else f"{key.read} == {span(low, high)}"
-    return rule(hull, *[f"{key.read} != {span(*gap)}" for gap in gaps])
+    return rule(hull, *[outside(key, *gap) for gap in gaps])
+
+
+def outside(key: Key, low: int, high: int) -> str:
+    # nft joins `!=` tests on adjacent octets into one, which holds if either does. A mask,
+    # even a full one, keeps them apart.
+    masked = f"{octets(key.offset, key.size)} & {key.mask:#x}"
+    return f"{masked if low == high else key.read} != {span(low, high)}"
 
 
 def translate(family: Family, clause: Clause, state: State) -> tuple[Tests, str]:
