@@ -4,7 +4,7 @@ import gc
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fs2kernel.errors import Refusal, RefusedRulesError, RuleError, UsageError
 from fs2kernel.kernel.reports import Applied, DeviceStatus
@@ -60,8 +60,9 @@ def compile(
     if settings.backend == "auto":
         raise UsageError("compiling needs a back end", "choose nft or xdp")
     program = lower(rules, settings)
-    if program.refused and not keep_going:
-        raise RefusedRulesError(program.refused)
+    refused = _with_text(program.refused, rules)
+    if refused and not keep_going:
+        raise RefusedRulesError(refused)
     if settings.backend == "nft":
         from fs2kernel.backends.nft import compile_ruleset
 
@@ -70,7 +71,7 @@ def compile(
         from fs2kernel.backends.xdp import compile_c
 
         source = compile_c(program)
-    return Compiled(source, program.refused, program.warnings)
+    return Compiled(source, refused, program.warnings)
 
 
 def explain(
@@ -127,8 +128,20 @@ def _require_a_rule(rules: RuleSet, settings: Settings) -> None:
     if any(lower(RuleSet((rule,)), settings).rules for rule in rules.rules):
         return
     if refused := lower(rules, settings).refused:
-        raise RefusedRulesError(refused)
+        error = RefusedRulesError(_with_text(refused, rules))
+        error.fix = "mend the input; with no good rule left, --keep-going also needs --allow-empty"
+        raise error
     raise RuleError(
-        "; ".join((*rules.warnings, "the input holds no rule, so nothing was changed")),
+        "; ".join(("there is no rule to apply, so nothing was changed", *rules.warnings)),
         "pass --allow-empty to remove the rules in force",
+    )
+
+
+def _with_text(refused: Sequence[Refusal], rules: RuleSet) -> tuple[Refusal, ...]:
+    from fs2kernel.formats.text_writer import rule_text
+
+    by_id = {rule.id: rule for rule in rules.rules} if refused else {}
+    return tuple(
+        replace(item, text=rule_text(by_id[item.rule_id])) if item.rule_id in by_id else item
+        for item in refused
     )

@@ -3,7 +3,7 @@
 # All messages go to stderr, and nothing reads stdin: both belong to the command that follows.
 
 RUN_PACKAGES=(python3 python3-venv clang libbpf1 nftables python3-nftables iproute2)
-TEST_PACKAGES=("${RUN_PACKAGES[@]}" git ethtool)
+TEST_PACKAGES=("${RUN_PACKAGES[@]}" ethtool git gobgpd)
 
 CHECKOUT=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
 VENV=$CHECKOUT/.venv

@@ -85,7 +85,7 @@ def _report(error: Fs2KernelError, invocation: Invocation) -> int:
         output.refusals(refused)
         error = Fs2KernelError(
             f"{output.count(len(refused), 'rule')} refused, so nothing was done",
-            "mend the input; --keep-going uses the good rules, if there are any",
+            error.fix or "mend the input, or pass --keep-going to use the other rules",
         )
     output.error(error)
     if invocation.as_json:

@@ -15,30 +15,30 @@ from fs2kernel.traffic.summary import summarise
 from fs2kernel.traffic.totals import Totals, effect, verdict
 
 
-def in_brief(packet: Explained) -> Iterator[str]:
-    ids = " ".join(rule.id for rule in packet.outcome.matched) or "no match"
-    summary = summarise(packet.frame.data)
-    yield f"{packet.number} {summary}: {_outcome_text(packet.outcome)} ({ids})"
+def in_brief(item: Explained) -> Iterator[str]:
+    ids = " ".join(rule.id for rule in item.outcome.matched) or "no match"
+    summary = summarise(item.packet)
+    yield f"{item.number} {summary}: {_outcome_text(item.outcome)} ({ids})"
 
 
-def in_full(packet: Explained) -> Iterator[str]:
-    yield summarise(packet.frame.data)
-    for rule in packet.outcome.matched:
+def in_full(item: Explained) -> Iterator[str]:
+    yield summarise(item.packet)
+    for rule in item.outcome.matched:
         yield f"  matches {rule.id} at {rule.where}"
         yield f"    {rule_text(rule)}"
-    if not packet.outcome.matched:
+    if not item.outcome.matched:
         yield "  matches no rule"
-    yield f"  outcome: {_outcome_text(packet.outcome)}"
+    yield f"  outcome: {_outcome_text(item.outcome)}"
 
 
-def packet_json(packet: Explained) -> dict[str, Any]:
+def packet_json(item: Explained) -> dict[str, Any]:
     return {
-        "number": packet.number,
-        "summary": summarise(packet.frame.data),
-        "matched": [_rule_json(rule) for rule in packet.outcome.matched],
-        "verdict": verdict(packet.outcome),
-        "actions": actions_text(effect(packet.outcome)),
-        "long_chain": packet.outcome.long_chain,
+        "number": item.number,
+        "summary": summarise(item.packet),
+        "matched": [_rule_json(rule) for rule in item.outcome.matched],
+        "verdict": verdict(item.outcome),
+        "actions": actions_text(effect(item.outcome)),
+        "long_chain": item.outcome.long_chain,
     }
 
 

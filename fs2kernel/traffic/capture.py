@@ -9,7 +9,7 @@ import io
 import os
 import sys
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any, Literal
 
@@ -17,7 +17,6 @@ from dpkt import UnpackError, pcap, pcapng
 
 from fs2kernel import progress
 from fs2kernel.errors import UsageError
-from fs2kernel.traffic.frames import Frame
 from fs2kernel.traffic.links import TO_ETHERNET
 
 _GZIP = b"\x1f\x8b"
@@ -33,16 +32,20 @@ _PACKET_DATA = 28  # where the packet starts in those blocks
 
 
 class Capture:
-    """Iterates over a file's packets; "-" is standard input. `warnings` is whole at the end."""
+    """Iterates over a file's packets as Ethernet frames; "-" is standard input.
+
+    `warnings` is whole at the end.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = os.fspath(path)
         self._name = "<stdin>" if self._path == "-" else self._path
         self._stream: Any = None
+        self._shortened = 0
         self.warnings: list[str] = []
 
-    def __iter__(self) -> Iterator[Frame]:
-        count = shortened = 0
+    def __iter__(self) -> Iterator[bytes]:
+        count = 0
         try:
             with ExitStack() as stack:
                 self._open(stack)
@@ -50,7 +53,6 @@ class Capture:
                     if count % 1024 == 0:
                         progress.stage(f"Reading packets: {count:,}")
                     count += 1
-                    shortened += frame.size > len(frame.data)
                     yield frame
         except EOFError:
             self.warnings.append(f"{self._name}: the file is cut short after {count:,} packets")
@@ -58,9 +60,9 @@ class Capture:
             raise UsageError(f"{self._name}: damaged after {count:,} packets") from None
         except OSError as error:
             raise UsageError(f"{self._name}: {error.strerror}") from None
-        if shortened:
+        if self._shortened:
             self.warnings.append(
-                f"{self._name}: {shortened:,} packets were captured in part; "
+                f"{self._name}: {self._shortened:,} packets were captured in part; "
                 "a field that was cut off matches no rule"
             )
 
@@ -70,7 +72,7 @@ class Capture:
         zipped = file.peek(2).startswith(_GZIP)
         self._stream = stack.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file
 
-    def _frames(self) -> Iterator[Frame]:
+    def _frames(self) -> Iterator[bytes]:
         magic = self._stream.read(4)
         if magic == _SECTION:
             return self._pcapng_frames()
@@ -80,7 +82,7 @@ class Capture:
             f"{self._name}: not a pcap or pcapng file", "make one with: tcpdump -w FILE"
         )
 
-    def _pcap_frames(self, magic: bytes) -> Iterator[Frame]:
+    def _pcap_frames(self, magic: bytes) -> Iterator[bytes]:
         file_header = pcap.FileHdr if magic[0] == 0xA1 else pcap.LEFileHdr
         # The high bits of the link type describe the frame check sequence.
         link_type = file_header(magic + self._read(20)).linktype & 0xFFFF
@@ -89,7 +91,7 @@ class Capture:
             record = record_header(start + self._read(record_header.__hdr_len__ - 1))
             yield self._frame(link_type, self._read(record.caplen), record.len)
 
-    def _pcapng_frames(self) -> Iterator[Frame]:
+    def _pcapng_frames(self) -> Iterator[bytes]:
         order: Literal["big", "little"] = "big"
         link_types: list[int] = []
         block = _SECTION
@@ -124,12 +126,12 @@ class Capture:
             raise EOFError
         return data
 
-    def _frame(self, link_type: int, data: bytes, size: int) -> Frame:
-        convert: Callable[[bytes], bytes] | None = TO_ETHERNET.get(link_type)
+    def _frame(self, link_type: int, data: bytes, size: int) -> bytes:
+        convert = TO_ETHERNET.get(link_type)
         if convert is None:
             raise UsageError(
                 f"{self._name}: link type {link_type} cannot be read",
                 "capture Ethernet, Linux cooked or raw IP frames",
             )
-        frame = convert(data)
-        return Frame(frame, len(frame) + max(size - len(data), 0))
+        self._shortened += size > len(data)
+        return convert(data)

@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Mapping
-from typing import NamedTuple
 
 from fs2kernel.errors import UsageError
 from fs2kernel.rules import fields
@@ -17,11 +16,6 @@ _LATER_FRAGMENT_OFFSET = 185  # in eights of octets: the second piece at an MTU 
 _CHECKSUM_OFFSET = {fields.TCP: 16, fields.UDP: 6, fields.ICMP: 2, fields.ICMPV6: 2}
 
 Values = Mapping[Field, int]
-
-
-class Frame(NamedTuple):
-    data: bytes
-    size: int  # on the wire, where a capture kept only the start
 
 
 def build_frame(family: Family, values: Values, trailer: bytes = b"") -> bytes:

@@ -5,13 +5,12 @@ from ipaddress import IPv4Address, IPv6Address
 from fs2kernel.formats import names
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family, Field
-from fs2kernel.rules.packet import Packet, parse_frame
+from fs2kernel.rules.packet import Packet
 
 _PROTOCOL_NAMES = {number: name for name, number in names.PROTOCOLS.items()}
 
 
-def summarise(frame: bytes) -> str:
-    packet = parse_frame(frame)
+def summarise(packet: Packet | None) -> str:
     if packet is None:
         return "not an IP packet"
     values = packet.values

@@ -1,0 +1,22 @@
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.support.lab import run
+
+ROOT = Path(__file__).parents[2]
+SHIPPED = ("fs2kernel", "bpf", "examples", "scripts", "pyproject.toml", "README.md", ".gitignore")
+
+
+@pytest.fixture(scope="session")
+def checkout(tmp_path_factory):
+    """The working tree as a git repository of its own, so uncommitted work is tested too."""
+    copy = tmp_path_factory.mktemp("checkout")
+    for name in SHIPPED:
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, copy / name)
+    git = ["git", "-C", str(copy), "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    run(*git, "init", "--quiet")
+    run(*git, "add", ".")
+    run(*git, "commit", "--quiet", "--no-gpg-sign", "--message", "Test")
+    return copy
