@@ -28,8 +28,9 @@ COMMON_VALUES = {
 }
 # Too high for a test's frames to reach, so that the verdict does not depend on the clock.
 _HIGH_RATES = (2.0**30, 2.0**40, 2.0**127, math.inf)
-# nftables refuses, by name, a set in which many rules both limit a rate and continue.
-_MAX_CONTINUING_RATES = 15
+# nftables has few bits for the actions of rules that continue, and refuses a set that needs more.
+_MAX_CONTINUING_RATES = 7
+_CONTINUING_MARKS = (0, 1, 10, 21, 42, 46, 63)
 LAYOUTS = ("mixed", "one victim", "many victims", "no destination", "nested")
 
 
@@ -88,13 +89,12 @@ def draw_actions(rng, continuing):
         discard = rng.choice(({"byte_rate": 0.0}, {"packet_rate": 0.0}))
     else:
         discard = {}
+    continues, marks = rng.random() < continuing, rng.random() < 0.5
     actions = Actions(
         byte_rate=rng.choice(_HIGH_RATES) if rng.random() < 0.15 else None,
         packet_rate=rng.choice(_HIGH_RATES) if rng.random() < 0.15 else None,
-        dscp=rng.choice((0, 63, rng.randrange(64), rng.randrange(64)))
-        if rng.random() < 0.5
-        else None,
-        continues=rng.random() < continuing,
+        dscp=rng.choice(_CONTINUING_MARKS if continues else range(64)) if marks else None,
+        continues=continues,
     )
     return replace(actions, **discard)
 
