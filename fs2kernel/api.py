@@ -57,7 +57,7 @@ def compile(
     """What `apply` would load on `settings.backend`. Only nftables names `devices` in it."""
     from fs2kernel.lower.program import lower
 
-    if settings.backend == "auto":
+    if settings.backend not in ("nft", "xdp"):
         raise UsageError("compiling needs a back end", "choose nft or xdp")
     program = lower(rules, settings)
     refused = _with_text(program.refused, rules)

@@ -49,10 +49,8 @@ def main() -> NoReturn:
 def run(arguments: Sequence[str]) -> int:
     invocation = Invocation(as_json="--json" in arguments)
     try:
-        return int(app.main(arguments, "fs2kernel", standalone_mode=False, obj=invocation) or 0)
-    except click.exceptions.NoArgsIsHelpError as error:
-        error.show()
-        return UsageError.exit_status
+        ended = app.main(arguments or ["-h"], "fs2kernel", standalone_mode=False, obj=invocation)
+        return int(ended or 0) if arguments else UsageError.exit_status
     except (Exception, KeyboardInterrupt) as error:
         if os.environ.get("FS2KERNEL_DEBUG"):
             raise

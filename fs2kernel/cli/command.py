@@ -74,7 +74,7 @@ def _read_option(option: click.Option, value: Any, directory: Path) -> Any:
     return [_read_value(option.type, item, directory) for item in items]
 
 
-def _read_value(kind: click.ParamType[Any], value: Any, directory: Path) -> Any:
+def _read_value(kind: "click.ParamType[Any]", value: Any, directory: Path) -> Any:
     from fs2kernel.config import suggestion
 
     if isinstance(kind, click.types.BoolParamType):

@@ -40,7 +40,7 @@ def switch(name: str, *declarations: str, **details: Any) -> Decorator:
     return click.option(f"--{name}/--no-{name}", *declarations, default=False, **details)
 
 
-def _choice(literal: object) -> click.Choice[str]:
+def _choice(literal: object) -> "click.Choice[str]":
     return click.Choice(get_args(literal), case_sensitive=False)
 
 

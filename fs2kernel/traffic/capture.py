@@ -7,7 +7,6 @@ original length, and give every pcapng interface the link type of the first.
 import gzip
 import io
 import os
-import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -19,6 +18,7 @@ from fs2kernel import progress
 from fs2kernel.errors import UsageError
 from fs2kernel.traffic.links import TO_ETHERNET
 
+_STDIN = 0
 _GZIP = b"\x1f\x8b"
 _SECTION = pcapng.PCAPNG_BT_SHB.to_bytes(4)
 _MAX_RECORD = 1 << 24  # far above any packet; a damaged length must not claim all memory
@@ -67,7 +67,7 @@ class Capture:
             )
 
     def _open(self, stack: ExitStack) -> None:
-        source = sys.stdin.fileno() if self._path == "-" else self._path
+        source = _STDIN if self._path == "-" else self._path
         file = stack.enter_context(io.BufferedReader(io.FileIO(source, closefd=self._path != "-")))
         zipped = file.peek(2).startswith(_GZIP)
         self._stream = stack.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file

@@ -48,6 +48,10 @@ def test_help_has_examples_and_fits_80_columns(cli, monkeypatch, command):
     assert max(map(len, result.out.splitlines())) <= 80
 
 
+def test_no_arguments_gets_the_help(cli):
+    assert cli() == (2, cli("--help").out, "")
+
+
 def test_version(cli):
     assert cli("--version").out.startswith("fs2kernel 0.")
 
