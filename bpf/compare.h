@@ -2,17 +2,19 @@
 /*
  * What the rules of the `code` strategy are written in. Each test gives zero when it holds, so
  * `|` is "and". They do not branch, because the verifier would carry what each branch taught it
- * through all later rules.
+ * through all later rules. Nor may clang share their parts: it would run out of stack.
  */
 
 INLINE u64 differs(u64 field, u64 mask, u64 value)
 {
+	OPAQUE(field);
 	return (field & mask) ^ value;
 }
 
 /* 0 or 1, so that `&` between two of these is "or". */
 INLINE u64 outside(u64 field, u64 low, u64 high)
 {
+	OPAQUE(field);
 	u64 sign = (field - low) | (high - field);
 
 	OPAQUE(sign);

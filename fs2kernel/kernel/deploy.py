@@ -29,7 +29,7 @@ def apply(
 ) -> Applied:
     if not devices:
         raise UsageError("no interface is named", "name one with --dev")
-    program = _named_refusals(lower(rule_set, settings), rule_set)
+    program = lower(rule_set, settings)
     if program.refused and not keep_going:
         raise RefusedRulesError(program.refused)
     interfaces.require_privilege()
@@ -66,18 +66,6 @@ def flush(devices: Sequence[str], settings: Settings) -> list[str]:
             driver.remove(targets)
         Survey(store).forget_unused()
         return [device.name for device in targets if survey.on(device)]
-
-
-def _named_refusals(program: Program, rule_set: RuleSet) -> Program:
-    nameless = {refusal.rule_id for refusal in program.refused if not refusal.text}
-    texts = {
-        rule.id: rule_text(rule) for rule in rule_set.rules if nameless and rule.id in nameless
-    }
-    refused = [
-        replace(refusal, text=refusal.text or texts.get(refusal.rule_id or ""))
-        for refusal in program.refused
-    ]
-    return replace(program, refused=tuple(refused))
 
 
 def _apply_on_first_that_works(

@@ -2,6 +2,7 @@
 
 from fs2kernel import progress
 from fs2kernel.errors import Refusal
+from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.lower.clauses import lower_lists
 from fs2kernel.lower.form import ANY_ADDRESS, Clause, LoweredRule, Pattern, Program
 from fs2kernel.rules import fields
@@ -41,7 +42,7 @@ def lower(rule_set: RuleSet, settings: Settings) -> Program:
     refused = list(rule_set.refused)
     for rule in progress.track(rule_set.rules, "Lowering rules"):
         if reason := _unenforceable(rule):
-            refused.append(Refusal(rule.where, reason, rule.id))
+            refused.append(Refusal(rule.where, reason, rule.id, rule_text(rule)))
         else:
             lowered.append(lowerer.lower(rule))
     bounds_chains = reads_behind_header_chain(item.rule for item in lowered)
