@@ -4,7 +4,7 @@ import gc
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from fs2kernel.errors import Refusal, RefusedRulesError, RuleError, UsageError
 from fs2kernel.kernel.reports import Applied, DeviceStatus
@@ -60,9 +60,8 @@ def compile(
     if settings.backend not in ("nft", "xdp"):
         raise UsageError("compiling needs a back end", "choose nft or xdp")
     program = lower(rules, settings)
-    refused = _with_text(program.refused, rules)
-    if refused and not keep_going:
-        raise RefusedRulesError(refused)
+    if program.refused and not keep_going:
+        raise RefusedRulesError(program.refused)
     if settings.backend == "nft":
         from fs2kernel.backends.nft import compile_ruleset
 
@@ -71,7 +70,7 @@ def compile(
         from fs2kernel.backends.xdp import compile_c
 
         source = compile_c(program)
-    return Compiled(source, refused, program.warnings)
+    return Compiled(source, program.refused, program.warnings)
 
 
 def explain(
@@ -128,20 +127,10 @@ def _require_a_rule(rules: RuleSet, settings: Settings) -> None:
     if any(lower(RuleSet((rule,)), settings).rules for rule in rules.rules):
         return
     if refused := lower(rules, settings).refused:
-        error = RefusedRulesError(_with_text(refused, rules))
+        error = RefusedRulesError(refused)
         error.fix = "mend the input; with no good rule left, --keep-going also needs --allow-empty"
         raise error
     raise RuleError(
         "; ".join(("there is no rule to apply, so nothing was changed", *rules.warnings)),
         "pass --allow-empty to remove the rules in force",
-    )
-
-
-def _with_text(refused: Sequence[Refusal], rules: RuleSet) -> tuple[Refusal, ...]:
-    from fs2kernel.formats.text_writer import rule_text
-
-    by_id = {rule.id: rule for rule in rules.rules} if refused else {}
-    return tuple(
-        replace(item, text=rule_text(by_id[item.rule_id])) if item.rule_id in by_id else item
-        for item in refused
     )
