@@ -11,9 +11,11 @@ from typing import NamedTuple, Self
 
 from fs2kernel import progress
 from fs2kernel.backends.xdp import compile_program
+from fs2kernel.backends.xdp.compiler import LONGEST_PROGRAM
 from fs2kernel.backends.xdp.hits import BUDGET, SLOT_LONG_CHAINS
 from fs2kernel.backends.xdp.memory import offset_of
 from fs2kernel.backends.xdp.source import COUNTERS_MAP, PROGRAM_NAME
+from fs2kernel.errors import KernelError
 from fs2kernel.kernel import clang, libbpf
 from fs2kernel.kernel.driver import Counters, Counts
 from fs2kernel.lower.form import Program
@@ -101,6 +103,8 @@ class LoadedProgram:
         progress.stage("Loading the program")
         with ExitStack() as stack:
             loaded = stack.enter_context(libbpf.BpfObject(code))
+            if loaded.instruction_count(PROGRAM_NAME) > LONGEST_PROGRAM:
+                raise KernelError("the generated program is too long", "use --strategy table")
             loaded.set_max_entries(COUNTERS_MAP, libbpf.possible_cpus() + 1)
             loaded.load(PROGRAM_NAME)
             self.fd = loaded.program_fd(PROGRAM_NAME)

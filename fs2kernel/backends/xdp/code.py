@@ -45,11 +45,13 @@ INLINE void classify(struct packet *p, struct outcome *outcome, int ipv6)
 
 
 def comparisons(program: Program) -> int:
-    """A measure of the code's length."""
+    """A measure of the code's length, in which taking a rule that continues counts for eight."""
     return sum(
-        2 + sum(len(check.ranges) for check in clause.checks)
+        (8 if item.rule.actions.continues else 1)
+        + len(_address_tests(item))
+        + sum(len(check.ranges) for clause in item.clauses for check in clause.checks)
+        + sum(bool(clause.transport) for clause in item.clauses)
         for item in program.rules
-        for clause in item.clauses
     )
 
 

@@ -13,8 +13,9 @@ from fs2kernel.lower.form import Program
 
 # Up to here `code` is the quicker, as the benchmark shows.
 _CODE_IS_QUICKER = 64
-# A BPF jump reaches 32,767 instructions, and a comparison takes up to about ten.
-_CODE_FITS = 3000
+# A BPF jump reaches this far, and clang 14 emits longer ones wrongly, without a word.
+LONGEST_PROGRAM = 32767
+_CODE_FITS = 2500  # a comparison takes up to about twelve instructions
 _FEWEST_COUNTERS = 256
 
 
