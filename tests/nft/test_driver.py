@@ -92,9 +92,10 @@ def test_the_first_pending_limit_wins_and_a_discard_spends_nothing(lab):
 @pytest.mark.parametrize("arrives", ["0x5", "0xfffffff5"])
 def test_priority_is_neither_trusted_nor_leaked(lab, arrives):
     hook = f"type filter hook ingress device {lab.device} priority"
+    ip = "meta protocol { ip, 8021ad, vlan }"
     probe = f"""table netdev probe {{
-        chain before {{ {hook} -1000; meta priority set {arrives}; }}
-        chain after {{ {hook} 1000; meta priority != 0x5 drop; }}
+        chain before {{ {hook} -1000; {ip} meta priority set {arrives}; }}
+        chain after {{ {hook} 1000; {ip} meta priority != 0x5 drop; }}
     }}\n"""
     run("nft", "-f", "-", stdin=probe)
     apply(f"{DISCARD}\nmatch destination-port 80 then mark 1 continue", lab.device)

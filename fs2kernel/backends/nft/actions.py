@@ -12,6 +12,7 @@ from fs2kernel.backends.nft.matches import octets
 from fs2kernel.backends.nft.state import Bits, State
 from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.errors import Refusal, RefusedRulesError
+from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.lower.form import LoweredRule
 from fs2kernel.rules.fields import Family
 
@@ -93,7 +94,9 @@ class Actions:
                 "nftables; use fewer, or --backend xdp"
             )
             limiting = [x for x in passing if any(x.id in numbers for numbers in self._numbers)]
-            raise RefusedRulesError([Refusal(x.rule.where, reason, x.id) for x in limiting])
+            raise RefusedRulesError(
+                [Refusal(x.rule.where, reason, x.id, rule_text(x.rule)) for x in limiting]
+            )
 
     def _noting(self, item: LoweredRule) -> list[str]:
         actions = item.rule.actions
