@@ -108,7 +108,7 @@ INLINE int parse_ipv4(const struct frame *frame, struct packet *packet)
 	}
 	u64 fragment_word = BE16(AT(u16, ip, 6));
 
-	packet->address[0] = BE64(AT(u64, ip, 12));
+	packet->address[0] = (u64)BE32(AT(u32, ip, 12)) << 32 | BE32(AT(u32, ip, 16));
 	packet->length = BE16(AT(u16, ip, 2));
 	packet->protocol = ip[9];
 	packet->dscp = ip[1] >> 2;

@@ -26,7 +26,7 @@ from fs2kernel.rules.fields import Family
 LIST_TARGETS = 8
 LIST_HOLDS = 1  # a list's target when the rule matches; 0 when it does not
 
-_SLOTS_PER_KEY = 4
+_SLOTS_PER_KEY = 2  # at least: sparser tables collide less, and miss the cache more
 _NO_BOUND = (1 << 32) - 1
 _RULE_HEAD = struct.Struct("8I2Q")
 _LIST = struct.Struct(f"{2 * LIST_TARGETS}I")

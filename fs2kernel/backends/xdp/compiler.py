@@ -11,8 +11,8 @@ from fs2kernel.backends.xdp.table import table_classifier
 from fs2kernel.errors import KernelError
 from fs2kernel.lower.form import Program
 
-# Up to here `code` is the quicker, as the benchmark shows.
-_CODE_IS_QUICKER = 64
+# Up to here `code` is no slower, and it is the easier to read.
+_CODE_IS_QUICK = 64
 # A BPF jump reaches this far, and clang 14 emits longer ones wrongly, without a word.
 LONGEST_PROGRAM = 32767
 _CODE_FITS = 2500  # a comparison takes up to about twelve instructions
@@ -60,7 +60,7 @@ def compile_program(
 
 def _strategy(program: Program) -> str:
     wanted = program.settings.strategy
-    if wanted == "table" or (wanted == "auto" and len(program.rules) > _CODE_IS_QUICKER):
+    if wanted == "table" or (wanted == "auto" and len(program.rules) > _CODE_IS_QUICK):
         return "table"
     length = comparisons(program)
     if wanted == "code" and length > _CODE_FITS:
@@ -68,4 +68,4 @@ def _strategy(program: Program) -> str:
             f"these rules need {length} comparisons, and the code strategy holds {_CODE_FITS}",
             "use --strategy table",
         )
-    return "code" if wanted == "code" or length <= _CODE_IS_QUICKER else "table"
+    return "code" if wanted == "code" or length <= _CODE_IS_QUICK else "table"
