@@ -62,20 +62,31 @@ def test_the_lab_itself_loses_and_changes_none_of_these_frames(lab):
     assert lab.send(frames) == frames
 
 
+def break_at_least(monkeypatch):
+    """Makes lowering read `>=` as `>`."""
+    sound = operators._ruled_out
+
+    def broken(term, top):
+        operator = Compare.GT if term.operator is Compare.GE else term.operator
+        return sound(term._replace(operator=operator), top)
+
+    monkeypatch.setattr(operators, "_ruled_out", broken)
+    # Round the cache, which would hide the fault now and keep it for later tests.
+    monkeypatch.setattr(clauses, "_check", clauses._check.__wrapped__)
+
+
 def test_an_operator_broken_on_purpose_is_caught(lab, target, monkeypatch):
     rules, frames = drawn_by_seed()
     assert compare(lab, target.settings(), rules, frames) == []
-
-    sound = operators._ruled_out
-
-    def at_least_as_greater(term, top):
-        return sound(
-            term._replace(operator=Compare.GT) if term.operator is Compare.GE else term, top
-        )
-
-    monkeypatch.setattr(operators, "_ruled_out", at_least_as_greater)
-    # Round the cache, which would hide the fault now and keep it for later tests.
-    monkeypatch.setattr(clauses, "_check", clauses._check.__wrapped__)
+    break_at_least(monkeypatch)
     found = compare(lab, target.settings(), rules, frames)
     assert any(" was " in line for line in found), "no verdict differs"
     assert any(" counted " in line for line in found), "no counter differs"
+
+
+def test_a_failure_is_cut_down_to_the_rule_at_fault(lab, monkeypatch):
+    break_at_least(monkeypatch)
+    with pytest.raises(AssertionError) as failure:
+        assert_agrees(lab, NFT.settings(), *drawn_by_seed())
+    (rule,) = [line for line in str(failure.value).splitlines() if " then " in line]
+    assert "counted 0 packets, not 1" in str(failure.value), rule
