@@ -45,7 +45,7 @@ def test_apply_replace_and_flush(lab, runner):
 
 
 def test_a_refused_transaction_says_why_and_changes_nothing(namespace, runner):
-    with pytest.raises(KernelError, match="refused the rules: .*No such file"):
+    with pytest.raises(KernelError, match=r"refused the rules: .*No such file"):
         nftables.run("add table netdev first\nadd chain netdev absent c")
     assert run("nft", "list", "ruleset") == ""
 
