@@ -1,14 +1,19 @@
 """How rules are enforced: the choices that belong to a site, not to a rule."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
+
+from fs2kernel.rules.actions import Address, RouteTarget
 
 Backend = Literal["auto", "nft", "xdp"]
 Strategy = Literal["auto", "code", "table"]
 AttachMode = Literal["auto", "driver", "generic"]
 LongChains = Literal["drop", "match"]
+PolicerChoice = Literal["auto", "tc", "inline"]
+Toolchain = Literal["clang", "bcc"]
 
 
 def default_state_dir() -> Path:
@@ -25,3 +30,17 @@ class Settings:
     # Seconds of traffic at the full rate that a limiter lets through at once.
     burst: float = 0.1
     state_dir: Path = field(default_factory=default_state_dir)
+    toolchain: Toolchain = "clang"
+    policer: PolicerChoice = "auto"
+    # Where a route target leads: a VRF device's name, or a routing table's number.
+    vrfs: Mapping[RouteTarget, str | int] = field(default_factory=dict)
+    # The next hops of each indirection, by id type and id: at most one in each family.
+    next_hops: Mapping[tuple[int, int], tuple[Address, ...]] = field(default_factory=dict)
+    # The interfaces in each group of the interface-set community.
+    interface_groups: Mapping[int, tuple[str, ...]] = field(default_factory=dict)
+    # The bits of the packet mark, and the routing tables, that are ours to use.
+    mark_mask: int = 0xFFFF0000
+    tables: range = range(48000, 48064)
+    rule_priority: int = 900  # of our routing rules; the kernel's VRF rule is at 1000
+    # The most packets a second that one rule samples. All rules together get ten times that.
+    sample_rate: int = 100

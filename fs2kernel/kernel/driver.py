@@ -46,6 +46,27 @@ class Load:
     details: dict[str, Any]  # the driver's own, as JSON
 
 
+class Sample(NamedTuple):
+    rule_id: str
+    time_ns: int  # since the epoch
+    ifindex: int
+    outbound: bool
+    length: int  # of the whole frame
+    frame: bytes  # its first `form.SAMPLE_SIZE` octets as they arrived, from the Ethernet header on
+
+
+class SampleFeed(Protocol):
+    """The samples of one load, from the moment that it is opened."""
+
+    def fileno(self) -> int:
+        """Readable when samples wait."""
+
+    def drain(self) -> list[Sample]:
+        """All that wait, without blocking."""
+
+    def close(self) -> None: ...
+
+
 class Prepared(Protocol):
     """A program that is ready, and that no packet has met."""
 
@@ -79,6 +100,9 @@ class Driver(Protocol):
         """
 
     def counters(self, load: Load) -> Counters: ...
+
+    def samples(self, load: Load) -> SampleFeed | None:
+        """None when no rule of the load samples."""
 
     def remove(self, devices: Sequence[Device]) -> None:
         """Take our loads off `devices`, and delete all that no device uses any more."""

@@ -1,16 +1,20 @@
 """The normal form."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fs2kernel.errors import Refusal
 from fs2kernel.lower.ranges import Ranges
+from fs2kernel.rules.actions import Address
 from fs2kernel.rules.fields import Family, Field
 from fs2kernel.rules.rule import Rule
 from fs2kernel.settings import Settings
 
 # The fragment field of an IPv6 packet whose header chain was cut short. No check accepts it.
 FRAGMENT_UNKNOWN = 0xF
+SAMPLE_SIZE = 256  # octets of a sampled frame that are kept
+SAMPLING_RULES = 10  # all rules together sample at most as fast as this many
 
 
 class Pattern(NamedTuple):
@@ -45,12 +49,62 @@ class Clause(NamedTuple):
     transport: int  # octets of the transport header that must be there; a later fragment has 0
 
 
+class Effect(NamedTuple):
+    """What the classifier does for a rule.
+
+    Of the rules that match, the first that has a kind of action (not None) supplies it. An
+    infinite rate, or policer 0, does nothing but keep later rules from supplying that kind.
+    """
+
+    discard: bool = False  # then only `continues` and `sample` are set besides
+    continues: bool = False
+    sample: bool = False  # the packet as it arrived, whatever becomes of it
+    dscp: int | None = None
+    byte_rate: float | None = None  # for the in-path limiter
+    packet_rate: float | None = None
+    policer: int | None = None  # a key of `Program.policers`, to be put in the packet mark
+    route: int | None = None  # a key of `Program.routes`, to be put in the packet mark
+
+
 class LoweredRule(NamedTuple):
     rule: Rule
     id: str
     destination: Pattern
     source: Pattern
     clauses: tuple[Clause, ...]  # ORed and disjoint; empty when no packet can match
+    effect: Effect
+
+
+class Policer(NamedTuple):
+    """The tc police actions of one rule. Rates are whole numbers a second."""
+
+    rule_id: str
+    byte_rate: int | None
+    packet_rate: int | None
+
+
+class Route(NamedTuple):
+    """Where a redirect leads: into a table of the operator's, or to a next hop."""
+
+    table: int | None = None
+    address: Address | None = None
+    copy: bool = False
+
+
+class Port(NamedTuple):
+    device: str
+    outbound: bool = False
+
+
+class View(NamedTuple):
+    """The rules that some ports have in common. Views share each rule's counters and budget."""
+
+    ports: tuple[Port, ...]  # all in one direction
+    outbound: bool
+    rules: tuple[LoweredRule, ...]  # in precedence order; only those that can match
+
+    def of(self, family: Family) -> list[LoweredRule]:
+        return [item for item in self.rules if item.rule.family is family]
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +113,12 @@ class Program:
 
     rules: tuple[LoweredRule, ...]  # in precedence order, IPv4 first
     settings: Settings
-    bounds_chains: bool  # IPv6 header chains are walked, and long ones are counted
+    bounds_chains: bool  # IPv6 header chains are walked, and long ones are counted, in all views
+    # Each device is in one inbound view, and in an outbound one only if it has such rules. The
+    # first view is inbound; it has no ports when no device was named.
+    views: tuple[View, ...]
+    policers: Mapping[int, Policer] = field(default_factory=dict)
+    routes: Mapping[int, Route] = field(default_factory=dict)
     refused: tuple[Refusal, ...] = ()
     warnings: tuple[str, ...] = ()
 

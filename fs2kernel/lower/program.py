@@ -1,11 +1,17 @@
 """A rule set to the program that back ends enforce."""
 
 from fs2kernel import progress
-from fs2kernel.errors import Refusal
+from fs2kernel.errors import Refusal, RuleError
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.lower.clauses import lower_lists
-from fs2kernel.lower.form import ANY_ADDRESS, Clause, LoweredRule, Pattern, Program
+from fs2kernel.lower.form import ANY_ADDRESS, Clause, Effect, LoweredRule, Pattern, Program
+from fs2kernel.lower.host import Host
+from fs2kernel.lower.marks import Numbering, mark_slice
+from fs2kernel.lower.policers import assign_policers
+from fs2kernel.lower.redirects import route_of, unused_next_hop
+from fs2kernel.lower.scope import Scopes, is_scoped
 from fs2kernel.rules import fields
+from fs2kernel.rules.actions import Actions
 from fs2kernel.rules.components import Prefix, TermList
 from fs2kernel.rules.evaluator import reads_behind_header_chain
 from fs2kernel.rules.rule import Rule, RuleSet
@@ -32,30 +38,70 @@ class Lowerer:
         clauses = self._clauses.get(key)
         if clauses is None:
             clauses = self._clauses[key] = lower_lists(rule.family, lists)
-        return LoweredRule(rule, rule.id, destination, source, clauses)
+        return LoweredRule(rule, rule.id, destination, source, clauses, _effect(rule.actions))
 
 
-def lower(rule_set: RuleSet, settings: Settings) -> Program:
+def _effect(actions: Actions) -> Effect:
+    if actions.discards:
+        return Effect(True, actions.continues, actions.sample)
+    rates = (actions.byte_rate, actions.packet_rate)
+    return Effect(False, actions.continues, actions.sample, actions.dscp, *rates)
+
+
+class _Placer:
+    """Fits rules to the site: their scopes to its interfaces, their redirects to its routes."""
+
+    def __init__(self, settings: Settings, host: Host) -> None:
+        self._settings, self._host = settings, host
+        self._most_routes = min(mark_slice(settings.mark_mask).route.largest, len(settings.tables))
+        self.routes = Numbering(self._most_routes, host.routes)
+        self.scopes = Scopes(settings, host)
+        self.warnings: list[str] = []
+
+    def place(self, item: LoweredRule) -> LoweredRule:
+        """Raises RuleError if the rule cannot be enforced here."""
+        rule = item.rule
+        ports = self.scopes.ports(rule)
+        if not ports and is_scoped(rule):
+            self._warn(item, "none of these interfaces is in its scope")
+            return item
+        if not rule.actions.redirects or item.effect.discard:
+            return item
+        if remark := unused_next_hop(rule):
+            self._warn(item, remark)
+        route = route_of(rule, self._settings, self._host)
+        if route is None:
+            return item
+        if any(port.outbound for port in ports):
+            raise RuleError("an outbound packet has been routed already, and cannot be redirected")
+        number = self.routes.number(route)
+        if number is None:
+            raise RuleError(f"there is room for {self._most_routes} redirect targets at a time")
+        return item._replace(effect=item.effect._replace(route=number))
+
+    def _warn(self, item: LoweredRule, remark: str) -> None:
+        self.warnings.append(": ".join(filter(None, (item.rule.where, f"rule {item.id}", remark))))
+
+
+def lower(rule_set: RuleSet, settings: Settings, host: Host | None = None) -> Program:
     """Rules that cannot be enforced join `refused`; the caller decides whether that is fatal."""
-    lowerer = Lowerer()
+    host = host or Host()
+    lowerer, placer = Lowerer(), _Placer(settings, host)
     lowered: list[LoweredRule] = []
     refused = list(rule_set.refused)
     for rule in progress.track(rule_set.rules, "Lowering rules"):
-        if reason := _unenforceable(rule):
-            refused.append(Refusal(rule.where, reason, rule.id, rule_text(rule)))
-        else:
-            lowered.append(lowerer.lower(rule))
-    bounds_chains = reads_behind_header_chain(item.rule for item in lowered)
-    return Program(tuple(lowered), settings, bounds_chains, tuple(refused), rule_set.warnings)
-
-
-def _unenforceable(rule: Rule) -> str | None:
-    if rule.actions.redirects:
-        return "the redirect action is not enforced yet"
-    if rule.actions.sample:
-        return "the sample action is not enforced yet"
-    if rule.scope.interface_sets:
-        return "interface sets are not enforced yet"
-    if rule.distinguisher:
-        return "VPN rules are not enforced yet"
-    return None
+        try:
+            lowered.append(placer.place(lowerer.lower(rule)))
+        except RuleError as error:
+            refused.append(Refusal(rule.where, str(error), rule.id, rule_text(rule)))
+    lowered, policers, policer_warnings = assign_policers(lowered, settings, host)
+    return Program(
+        rules=tuple(lowered),
+        settings=settings,
+        bounds_chains=reads_behind_header_chain(item.rule for item in lowered),
+        views=placer.scopes.views(lowered),
+        policers=policers,
+        routes=placer.routes.used,
+        refused=tuple(refused),
+        warnings=(*rule_set.warnings, *placer.warnings, *policer_warnings),
+    )

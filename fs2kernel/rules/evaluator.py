@@ -122,6 +122,6 @@ def _collect_actions(matched: tuple[Rule, ...], long_chain: bool) -> Outcome:
         byte_rate=first(lambda actions: actions.byte_rate is not None),
         packet_rate=first(lambda actions: actions.packet_rate is not None),
         mark=first(lambda actions: actions.dscp is not None),
-        redirect=first(lambda actions: actions.redirects),
+        redirect=next((rule for rule in matched if rule.redirects), None),
         sample=sample,
     )

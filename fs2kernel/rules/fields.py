@@ -17,6 +17,10 @@ class Family(IntEnum):
         return "ipv4" if self is Family.IPV4 else "ipv6"
 
     @property
+    def version(self) -> int:
+        return 4 if self is Family.IPV4 else 6
+
+    @property
     def address_bits(self) -> int:
         return 32 if self is Family.IPV4 else 128
 

@@ -44,6 +44,13 @@ class Rule:
         return (LONG_LENGTH << 8 | len(value)).to_bytes(2) + value
 
     @property
+    def redirects(self) -> bool:
+        """A next hop applies only to traffic of its own family."""
+        actions, hop = self.actions, self.actions.redirect_ip
+        to_address = hop and hop.address.version == self.family.version
+        return bool(actions.redirect_vrf or to_address or actions.redirect_id)
+
+    @property
     def id(self) -> str:
         """The same on every machine. 64 bits, so that 250,000 rules do not collide."""
         kind = bytes((self.family, bool(self.distinguisher)))
