@@ -1,7 +1,8 @@
 """The TOML file of `--config`.
 
 A key at the top sets that option for every command that takes it. A table named after a command
-sets options for that command alone, and wins.
+sets options for that command alone, and wins. Any other table is an option that maps keys to
+values; there, the winner is chosen key by key.
 """
 
 import tomllib
@@ -23,15 +24,21 @@ def read_config(path: Path, schema: Schema) -> dict[str, dict[str, Any]]:
     """The values for each command. The whole file is checked, whichever command is running."""
     shared: dict[str, dict[str, Any]] = {command: {} for command in schema}
     own: dict[str, dict[str, Any]] = {command: {} for command in schema}
+    options = {option for readers in schema.values() for option in readers}
     for key, value in _parse(path).items():
-        if not isinstance(value, dict):
+        if not isinstance(value, dict) or key.replace("_", "-") in options:
             _set_option(path, key, key, value, schema, shared)
         elif key in schema:
             for option, item in value.items():
                 _set_option(path, f"{key}.{option}", option, item, {key: schema[key]}, own)
         else:
-            raise UsageError(f"{path}: unknown table [{key}]", suggestion(key, schema))
-    return {command: shared[command] | own[command] for command in schema}
+            raise UsageError(f"{path}: unknown table [{key}]", suggestion(key, [*schema, *options]))
+    return {command: _overlay(shared[command], own[command]) for command in schema}
+
+
+def _overlay(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    tables = {key: value for key, value in own.items() if isinstance(value, dict)}
+    return shared | own | {key: shared.get(key, {}) | value for key, value in tables.items()}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

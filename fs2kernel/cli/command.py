@@ -8,6 +8,8 @@ from typing import Any, cast
 
 import click
 
+from fs2kernel.cli import values
+
 
 @dataclass(slots=True)
 class Invocation:
@@ -53,8 +55,11 @@ def _take_defaults(context: click.Context, _: click.Parameter, path: Path | None
         for name, by_key in options.items()
     }
     defaults = {
-        name: {str(options[name][key].name): value for key, value in values.items()}
-        for name, values in read_config(path, schema).items()
+        name: {
+            str(options[name][key].name): list(value.items()) if isinstance(value, dict) else value
+            for key, value in given.items()
+        }
+        for name, given in read_config(path, schema).items()
     }
     context.default_map = defaults[str(context.command.name)] if context.parent else defaults
 
@@ -68,10 +73,36 @@ def _configurable(command: click.Command) -> dict[str, click.Option]:
 
 
 def _read_option(option: click.Option, value: Any, directory: Path) -> Any:
+    if isinstance(option.type, values.Entries):
+        return _read_entries(option.type, value)
     if not option.multiple:
         return _read_value(option.type, value, directory)
-    items = value if isinstance(value, list) else [value]
-    return [_read_value(option.type, item, directory) for item in items]
+    return [_read_value(option.type, item, directory) for item in _listed(value)]
+
+
+def _read_entries(kind: values.Entries, value: Any) -> dict[Any, Any]:
+    """A table, or the flag's own KEY=VALUE texts."""
+    if isinstance(value, dict):
+        entries = [_read_entry(kind, key, item) for key, item in value.items()]
+    else:
+        entries = [_read_value(kind, item, Path()) for item in _listed(value)]
+    try:
+        return kind.mapping(entries)
+    except click.BadParameter as error:
+        raise ValueError(error.message) from None
+
+
+def _read_entry(kind: values.Entries, key: str, value: Any) -> Any:
+    try:
+        if not all(type(item) in (str, int) for item in _listed(value)):
+            raise ValueError(f"expected text in quotes or a whole number, not {value!r}")
+        return _read_value(kind, f"{key}={','.join(map(str, _listed(value)))}", Path())
+    except ValueError as error:
+        raise ValueError(f"key {key!r}: {error}") from None
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
 
 
 def _read_value(kind: "click.ParamType[Any]", value: Any, directory: Path) -> Any:
@@ -81,6 +112,10 @@ def _read_value(kind: "click.ParamType[Any]", value: Any, directory: Path) -> An
         expected, fits = "true or false", isinstance(value, bool)
     elif isinstance(kind, click.types.FloatParamType):
         expected, fits = "a number", type(value) in (int, float)
+    elif isinstance(kind, click.types.IntParamType):
+        expected, fits = "a whole number", type(value) is int
+    elif isinstance(kind, values.MarkMask):
+        expected, fits = "a number such as 0xffff0000", type(value) in (int, str)
     else:
         expected, fits = "text in quotes", isinstance(value, str)
     if not fits:

@@ -27,7 +27,9 @@ from fs2kernel.settings import Backend, Settings
 )
 @options.devices("An interface for the nftables ruleset to hook. Repeat for more.")
 @options.keep_going
-@options.with_settings("strategy", "long_chains", "burst")
+@options.with_settings(
+    "strategy", "long_chains", "burst", *options.SITE, "mark_mask", "tables", "sample_rate"
+)
 @options.rule_files
 def command(
     load: options.Loader,

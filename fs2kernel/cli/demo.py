@@ -8,7 +8,7 @@ from fs2kernel.settings import Settings
 
 
 @subcommand("demo", "sudo fs2kernel demo", "sudo fs2kernel demo --backend nft")
-@options.with_settings("backend", "strategy", "attach")
+@options.with_settings("backend", "strategy", "attach", "toolchain", "policer")
 def command(settings: Settings) -> None:
     """Stop an attack on a throwaway network.
 

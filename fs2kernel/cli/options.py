@@ -1,6 +1,5 @@
 """Options that several commands take."""
 
-import math
 from collections.abc import Callable
 from functools import partial, wraps
 from pathlib import Path
@@ -9,7 +8,9 @@ from typing import Any, get_args
 import click
 
 from fs2kernel import api, settings
+from fs2kernel.cli import values
 from fs2kernel.cli.command import Invocation
+from fs2kernel.errors import UsageError
 from fs2kernel.formats.loader import FORMATS
 from fs2kernel.rules.rule import RuleSet
 
@@ -17,17 +18,11 @@ Function = Callable[..., Any]
 Decorator = Callable[[Function], Function]
 Loader = Callable[[], RuleSet]
 
+SITE = ("vrfs", "next_hops", "interface_groups")  # the settings that say what rules refer to
+
 _DEFAULTS = settings.Settings()
-
-
-class _Seconds(click.types.FloatParamType):
-    name = "seconds"
-
-    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        seconds = super().convert(value, param, ctx)
-        if not 0 < seconds < math.inf:
-            self.fail(f"{value} is not a number of seconds above zero", param, ctx)
-        return seconds
+_MAIN_RULE_PRIORITY = 32766  # a rule after that of the main table would see no routed packet
+_HIGHEST_SAMPLE_RATE = 100_000
 
 
 def path_type() -> click.Path:
@@ -42,6 +37,15 @@ def switch(name: str, *declarations: str, **details: Any) -> Decorator:
 
 def _choice(literal: object) -> "click.Choice[str]":
     return click.Choice(get_args(literal), case_sensitive=False)
+
+
+def _entries(flag: str, kind: values.Entries, help: str) -> dict[str, Any]:
+    def over_the_file(context: click.Context, option: click.Parameter, given: Any) -> Any:
+        configured = (context.default_map or {}).get(str(option.name), ())
+        return dict(configured) | kind.mapping(given)
+
+    details = {"multiple": True, "default": (), "show_default": False, "callback": over_the_file}
+    return {"flag": flag, "type": kind, "help": f"{help} Repeat for more.", **details}
 
 
 # One entry for each field of Settings.
@@ -59,7 +63,40 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "type": _choice(settings.LongChains),
         "help": "IPv6 header chains too long to walk: drop the packet, or match on what was read.",
     },
-    "burst": {"type": _Seconds(), "help": "Seconds of traffic that a rate limit passes at once."},
+    "toolchain": {"type": _choice(settings.Toolchain), "help": "XDP: what builds the program."},
+    "policer": {
+        "type": _choice(settings.PolicerChoice),
+        "help": "Rates by tc police actions, or in the back end (inline). auto takes tc if it can.",
+    },
+    "burst": {
+        "type": values.Seconds(),
+        "help": "Seconds of traffic that a rate limit passes at once.",
+    },
+    "vrfs": _entries("--vrf", values.Vrfs(), "The VRF or routing table of a route target."),
+    "next_hops": _entries("--next-hop", values.NextHops(), "The next hop of an indirection-id."),
+    "interface_groups": _entries(
+        "--interface-group", values.InterfaceGroups(), "The interfaces of an interface-set group."
+    ),
+    "mark_mask": {
+        "type": values.MarkMask(),
+        "default": hex(_DEFAULTS.mark_mask),
+        "help": "The bits of the packet mark that fs2kernel may use.",
+    },
+    "tables": {
+        "type": values.Tables(),
+        "default": f"{_DEFAULTS.tables[0]}-{_DEFAULTS.tables[-1]}",
+        "help": "The routing tables that fs2kernel may use.",
+    },
+    "rule_priority": {
+        "type": click.IntRange(1, _MAIN_RULE_PRIORITY - 1),
+        "metavar": "N",
+        "help": "The priority of the routing rules for redirects.",
+    },
+    "sample_rate": {
+        "type": click.IntRange(1, _HIGHEST_SAMPLE_RATE),
+        "metavar": "N",
+        "help": "The most packets a second that one rule samples.",
+    },
     "state_dir": {
         "type": path_type(),
         "metavar": "DIR",
@@ -77,16 +114,27 @@ def with_settings(*names: str) -> Decorator:
     def decorate(function: Function) -> Function:
         @wraps(function)
         def gather(**arguments: Any) -> Any:
-            values = {name: arguments.pop(name) for name in chosen}
-            return function(settings=settings.Settings(**values), **arguments)
+            site = settings.Settings(**{name: arguments.pop(name) for name in chosen})
+            if "tables" in chosen:
+                _keep_tables_apart(site)
+            return function(settings=site, **arguments)
 
         for name in reversed(chosen):
-            flag = f"--{name.replace('_', '-')}"
-            default = getattr(_DEFAULTS, name)
-            click.option(flag, default=default, show_default=True, **_SETTINGS[name])(gather)
+            details = {"default": getattr(_DEFAULTS, name), "show_default": True, **_SETTINGS[name]}
+            flag = details.pop("flag", f"--{name.replace('_', '-')}")
+            click.option(flag, name, **details)(gather)
         return gather
 
     return decorate
+
+
+def _keep_tables_apart(site: settings.Settings) -> None:
+    for target, table in site.vrfs.items():
+        if isinstance(table, int) and table in site.tables:
+            raise UsageError(
+                f"route target {target} is mapped to table {table}, which is one of fs2kernel's",
+                "move those with --tables",
+            )
 
 
 def rule_files(function: Function) -> Function:
