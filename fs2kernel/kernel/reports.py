@@ -34,12 +34,23 @@ class Applied:
     refused: tuple[Refusal, ...]
     warnings: tuple[str, ...]
     dry_run: bool
+    policer: str | None = None  # "tc" if any rate is a tc policer, else "inline"; None: no rates
+
+
+class Policed(NamedTuple):
+    """Packets that a rule's tc policers met. `Counts` holds only the in-path limiter's drops."""
+
+    passed: int
+    dropped: int
 
 
 class RuleStatus(NamedTuple):
     id: str
     text: str
     counts: Counts
+    limiters: tuple[str, ...] = ()  # what holds its rates: "tc", "inline", or one each
+    policed: Policed | None = None  # None without a tc policer
+    trouble: str | None = None  # why its redirect does not work just now
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,3 +66,4 @@ class DeviceStatus:
     long_chains: int = 0  # IPv6 packets past the bound on extension headers
     shared_with: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    policer: str | None = None  # as in `Applied`

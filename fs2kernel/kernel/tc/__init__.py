@@ -1,0 +1,1 @@
+"""Traffic control: our filters, the police actions and the small BPF programs."""
