@@ -6,13 +6,18 @@ struct hit {
 	u32 label;
 	u32 slot; /* its counter */
 	u32 action; /* ACTION_* bits, and the DSCP in the low six */
-	u32 limiter; /* a cell reference */
+	u32 operands; /* a cell reference, if its actions need any */
+};
+
+struct operands {
+	struct budget bytes, packets, samples;
+	u32 policer, route; /* as they stand in the packet mark */
 };
 
 /* For each kind of action: the label of the best rule that has it, above that rule's operand. */
 struct outcome {
 	u64 actions;
-	u64 mark, byte_rate, packet_rate;
+	u64 mark, byte_rate, packet_rate, policer, route, sample;
 };
 
 #define HAS(outcome, kinds) ((FS_ACTIONS & (kinds)) && ((outcome)->actions & (kinds)))
@@ -21,6 +26,7 @@ INLINE void clear_outcome(struct outcome *outcome)
 {
 	outcome->actions = 0;
 	outcome->mark = outcome->byte_rate = outcome->packet_rate = -1;
+	outcome->policer = outcome->route = outcome->sample = -1;
 }
 
 INLINE void offer(u64 *best, u64 kind, const struct hit *hit, u32 operand)
@@ -40,39 +46,52 @@ INLINE void collect(struct outcome *outcome, const struct hit *hit)
 {
 	outcome->actions |= hit->action;
 	offer(&outcome->mark, ACTION_MARK, hit, hit->action);
-	offer(&outcome->byte_rate, ACTION_BYTE_RATE, hit, hit->limiter);
-	offer(&outcome->packet_rate, ACTION_PACKET_RATE, hit, hit->limiter);
+	offer(&outcome->byte_rate, ACTION_BYTE_RATE, hit, hit->operands);
+	offer(&outcome->packet_rate, ACTION_PACKET_RATE, hit, hit->operands);
+	offer(&outcome->policer, ACTION_POLICER, hit, hit->operands);
+	offer(&outcome->route, ACTION_ROUTE, hit, hit->operands);
+	offer(&outcome->sample, ACTION_SAMPLE, hit, hit->operands);
+}
+
+INLINE struct operands *operands_of(u64 best)
+{
+	return cell_at((u32)best);
 }
 
 /* A packet that one budget refuses is not charged to the other. */
-INLINE int over_rate(const struct outcome *outcome, u64 length)
+INLINE int over_rate(struct hook hook, const struct outcome *outcome, u64 length)
 {
-	struct budget *bytes = &((struct limiter *)cell_at((u32)outcome->byte_rate))->bytes;
-	struct budget *packets = &((struct limiter *)cell_at((u32)outcome->packet_rate))->packets;
+	struct budget *bytes = &operands_of(outcome->byte_rate)->bytes;
+	struct budget *packets = &operands_of(outcome->packet_rate)->packets;
 	u64 now = ticks_now();
-	u32 over_slot;
+	u32 slot;
 
 	if (HAS(outcome, ACTION_PACKET_RATE) && is_spent(packets, now)) {
-		over_slot = packets->over_slot;
+		slot = packets->slot;
 	} else if (HAS(outcome, ACTION_BYTE_RATE) && is_spent(bytes, now)) {
-		over_slot = bytes->over_slot;
+		slot = bytes->slot;
 	} else {
 		if (HAS(outcome, ACTION_PACKET_RATE))
 			charge(packets, now, 1);
-		if (HAS(outcome, ACTION_BYTE_RATE))
-			charge(bytes, now, length);
+		if (HAS(outcome, ACTION_BYTE_RATE)) {
+			/* A short frame that claims a great length must not drain the budget. */
+			u64 arrived = frame_length(hook);
+
+			charge(bytes, now, length < arrived ? length : arrived);
+		}
 		return 0;
 	}
-	count(over_slot, length);
+	count(slot + 1, length);
 	return 1;
 }
 
 /* Keeps the ECN bits, and mends the IPv4 checksum as in RFC 1624. */
-INLINE void rewrite_dscp(u8 *start, u8 *end, u64 dscp, int ipv6)
+INLINE void rewrite_dscp(struct hook hook, u64 dscp, int ipv6)
 {
 	struct frame frame;
 
-	if (!find_network(start, end, &frame))
+	/* Found again: a pointer kept from the parser would fork the verifier's walk. */
+	if (!find_frame(hook, &frame))
 		return;
 	u8 *ip = frame.network;
 	u32 old = BE16(AT(u16, ip, 0)), shift = ipv6 ? 6 : 2;
@@ -89,15 +108,33 @@ INLINE void rewrite_dscp(u8 *start, u8 *end, u64 dscp, int ipv6)
 	}
 }
 
-INLINE int act(struct xdp_md *context, const struct outcome *outcome, u64 length, int ipv6)
+INLINE void hand_over(struct hook hook, const struct outcome *outcome, u64 length)
 {
+	u32 value = 0, mask = 0;
+
+	if (HAS(outcome, ACTION_POLICER)) {
+		value = operands_of(outcome->policer)->policer;
+		mask = FS_POLICER_MASK;
+	}
+	if (HAS(outcome, ACTION_ROUTE)) {
+		value |= operands_of(outcome->route)->route;
+		mask |= FS_ROUTE_MASK;
+	}
+	if (value && !set_mark(hook, value, mask))
+		count(SLOT_LOST_MARKS, length);
+}
+
+INLINE int act(struct hook hook, const struct outcome *outcome, u64 length, int ipv6)
+{
+	if (HAS(outcome, ACTION_SAMPLE))
+		sample(hook, &operands_of(outcome->sample)->samples);
 	if (HAS(outcome, ACTION_DISCARD))
-		return XDP_DROP;
-	if (HAS(outcome, ACTION_BYTE_RATE | ACTION_PACKET_RATE) && over_rate(outcome, length))
-		return XDP_DROP;
-	/* The frame is found again: a pointer kept from the parser would fork the verifier's walk. */
+		return verdict(hook, 1);
+	if (HAS(outcome, ACTION_BYTE_RATE | ACTION_PACKET_RATE) && over_rate(hook, outcome, length))
+		return verdict(hook, 1);
 	if (HAS(outcome, ACTION_MARK))
-		rewrite_dscp((u8 *)(long)READ_ONCE(context->data),
-			     (u8 *)(long)READ_ONCE(context->data_end), outcome->mark & 0x3f, ipv6);
-	return XDP_PASS;
+		rewrite_dscp(hook, outcome->mark & 0x3f, ipv6);
+	if (HAS(outcome, ACTION_POLICER | ACTION_ROUTE))
+		hand_over(hook, outcome, length);
+	return verdict(hook, 0);
 }

@@ -45,7 +45,7 @@ struct list {
 
 struct walk {
 	u64 key[KEY_WORDS];
-	u64 length;
+	u64 length, view;
 	u64 limit; /* the label of the best rule that ends evaluation */
 	u64 best; /* that rule's cell */
 	u64 on_trial; /* the rule whose lists are being checked */
@@ -257,7 +257,7 @@ LONG_STEP(step_ipv6_continuing, 1, 1)
 
 INLINE void walk_index(struct walk *walk, struct outcome *outcome, int continuing, int ipv6)
 {
-	u64 at = READ_ONCE(fs_memory.header.roots[ipv6][continuing]);
+	u64 at = READ_ONCE(fs_memory.header.roots[walk->view & (FS_VIEWS - 1)][ipv6][continuing]);
 
 	for (int steps = 0; steps < FS_STEPS && at; steps++)
 		at = step(walk, at, outcome, continuing, ipv6);
@@ -281,6 +281,8 @@ INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 		walk = untracked(&in_memory, packet->zero);
 	make_key(walk->key, packet, ipv6);
 	walk->length = packet->length;
+	if (FS_VIEWS > 1)
+		walk->view = packet->view;
 	walk->limit = -1;
 	walk->best = 0;
 	if (INDEX(ipv6, INDEX_LISTS))

@@ -10,11 +10,7 @@ struct budget {
 	u64 burst; /* how far `due` may run ahead of now; 0 is no limit */
 	u64 cost; /* of one packet, or of one byte */
 	u32 cost_fraction; /* in 2^-32 ticks */
-	u32 over_slot; /* the counter of the packets that were over the limit */
-};
-
-struct limiter {
-	struct budget bytes, packets;
+	u32 slot; /* its rule's counter; the next one counts the packets over the limit */
 };
 
 INLINE u64 ticks_now(void)

@@ -2,29 +2,33 @@
 /* The two maps. User space maps both into its own memory. */
 
 /*
- * The index and the limiters, in cells of one cache line. A reference to a cell holds its number
- * above REFERENCE_SHIFT; see fs2kernel/backends/xdp/memory.py. The first cell is the header.
+ * The index and the budgets, in cells of one cache line. A reference to a cell holds its number
+ * above REFERENCE_SHIFT; see fs2kernel/backends/xdp/memory.py. The header comes first.
  */
 struct header {
+	struct budget samples; /* of all rules together */
+	u64 apart[4]; /* what is written stays out of the line that every packet reads */
 	u64 zero;
-	u32 roots[2][2]; /* by family; the rules that end evaluation, then those that continue */
+	/* By view and family: the rules that end evaluation, then those that continue. */
+	u32 roots[FS_VIEWS][2][2];
 };
 
-union {
-	u64 words[(FS_MEMORY_SIZE + 2 * CELL_SIZE) / 8]; /* a record may span cells */
+union memory {
+	u64 words[(FS_MEMORY_SIZE + FS_MEMORY_SLACK) / 8]; /* a record may span cells */
 	struct header header;
-} fs_memory __attribute__((aligned(CELL_SIZE))) FS_MEMORY_CONTENT;
-
-INLINE void *cell_at(u64 reference)
-{
-	u64 offset = reference >> (REFERENCE_SHIFT - 6) & (FS_MEMORY_SIZE - CELL_SIZE);
-
-	return (u8 *)&fs_memory + offset;
-}
+};
 
 struct counter {
 	u64 packets, bytes;
 };
+
+#ifdef FS_BCC
+/* bcc has no global variables or mappable maps, so the loader makes the maps. */
+#define fs_memory (*(union memory *)bpf_pseudo_fd(BPF_PSEUDO_MAP_VALUE, FS_MEMORY_FD))
+#define fs_counters (*(u8 *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, FS_COUNTERS_FD))
+#define fs_samples (*(u8 *)bpf_pseudo_fd(BPF_PSEUDO_MAP_FD, FS_SAMPLES_FD))
+#else
+union memory fs_memory __attribute__((aligned(CELL_SIZE))) FS_MEMORY_CONTENT;
 
 /* One entry for each CPU, so that counting needs no atomic operation. The loader sizes it. */
 struct {
@@ -34,6 +38,14 @@ struct {
 	MAP_NUMBER(key_size, sizeof(u32));
 	MAP_NUMBER(value_size, FS_COUNTERS * sizeof(struct counter));
 } fs_counters SEC(".maps");
+#endif
+
+INLINE void *cell_at(u64 reference)
+{
+	u64 offset = reference >> (REFERENCE_SHIFT - 6) & (FS_MEMORY_SIZE - CELL_SIZE);
+
+	return (u8 *)&fs_memory + offset;
+}
 
 INLINE void count(u64 slot, u64 length)
 {

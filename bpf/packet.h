@@ -23,6 +23,7 @@ struct packet {
 	u64 transport; /* how many transport octets are there: 0, 1, 2, 4 or 14 */
 	u64 protocol; /* an extension header's number when it is unknown */
 	u64 tcp_flags, length, dscp, fragment, flow_label;
+	u64 view; /* which rules its interface and direction have */
 	u64 zero; /* see verifier.h */
 };
 
@@ -39,7 +40,7 @@ INLINE int is_vlan(u16 ethertype)
 }
 
 /* Finds the network header. False unless it has room for an IPv4 header. */
-INLINE int find_network(u8 *start, u8 *end, struct frame *frame)
+INLINE int find_network(u8 *start, u8 *end, int most_tags, struct frame *frame)
 {
 	u8 *network = start + 14;
 
@@ -49,6 +50,8 @@ INLINE int find_network(u8 *start, u8 *end, struct frame *frame)
 
 	if (unlikely(ethertype != BE16(ETHERTYPE_IPV4) && ethertype != BE16(ETHERTYPE_IPV6))) {
 		for (int tags = 0; tags < FS_MAX_VLAN_TAGS && is_vlan(ethertype); tags++) {
+			if (tags == most_tags)
+				return 0;
 			network += 4;
 			if (network + 20 > end)
 				return 0;

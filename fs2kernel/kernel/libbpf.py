@@ -26,6 +26,10 @@ _SIGNATURES: dict[str, tuple[type | None, list[type]]] = {
     "bpf_program__fd": (c_int, [c_void_p]),
     "bpf_program__insn_cnt": (c_size_t, [c_void_p]),
     "bpf_program__set_log_buf": (c_int, [c_void_p, c_void_p, c_size_t]),
+    "ring_buffer__consume": (c_int, [c_void_p]),
+    "ring_buffer__epoll_fd": (c_int, [c_void_p]),
+    "ring_buffer__free": (None, [c_void_p]),
+    "ring_buffer__new": (c_void_p, [c_int, c_void_p, c_void_p, c_void_p]),
     "libbpf_set_print": (c_void_p, [c_void_p]),
 }
 
@@ -78,12 +82,12 @@ class BpfObject:
     def instruction_count(self, name: str) -> int:
         return int(library().bpf_program__insn_cnt(self._program(name)))
 
-    def load(self, logged_program: str | None = None) -> None:
-        """If the verifier refuses `logged_program`, the error ends with its last words."""
+    def load(self, *logged: str) -> None:
+        """If the verifier refuses one of these programs, the error ends with its last words."""
         log = mmap.mmap(-1, _LOG_SIZE)
-        if logged_program:
-            address = ctypes.addressof(ctypes.c_char.from_buffer(log))
-            library().bpf_program__set_log_buf(self._program(logged_program), address, _LOG_SIZE)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(log))
+        for name in logged:
+            library().bpf_program__set_log_buf(self._program(name), address, _LOG_SIZE)
         result = library().bpf_object__load(self._handle)
         if result < 0 and (end := log.find(b"\0")) > 0:
             tail = log[max(0, end - 2000) : end].decode(errors="replace").splitlines()[-4:]
@@ -138,6 +142,13 @@ def map_info(fd: int) -> MapInfo:
     layout = struct.Struct("=12xII4x16s")  # the start of struct bpf_map_info
     value_size, entries, name = layout.unpack(_info(fd, bytes(layout.size)))
     return MapInfo(name.rstrip(b"\0").decode(), value_size, entries)
+
+
+def create_map(name: str, kind: int, sizes: tuple[int, int, int], flags: int = 0) -> int:
+    """`sizes` are those of a key and a value, and the number of entries."""
+    layout = struct.Struct("N6I")  # the start of struct bpf_map_create_opts
+    options = layout.pack(layout.size, 0, 0, 0, 0, 0, flags)
+    return checked(library().bpf_map_create(kind, name.encode(), *sizes, options), f"make {name}")
 
 
 def open_program(program_id: int) -> int:

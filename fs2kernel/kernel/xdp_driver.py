@@ -4,13 +4,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+from fs2kernel.backends.xdp.source import OUTBOUND_PROGRAM
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import libbpf, xdp_attach
 from fs2kernel.kernel.devices import has_ethernet_header
-from fs2kernel.kernel.driver import Attachment, Counters, Device, Load
+from fs2kernel.kernel.driver import Attachment, Counters, Device, Load, SampleFeed
+from fs2kernel.kernel.tc import hooks
 from fs2kernel.kernel.xdp_attach import Attached
 from fs2kernel.kernel.xdp_program import Layout, LoadedProgram, ProgramState, program_state
+from fs2kernel.kernel.xdp_samples import RingFeed
 from fs2kernel.lower.form import Program
+
+_OUTBOUND_PRIORITY = 1
 
 
 def load_program(program: Program, mtu: int = 1500) -> LoadedProgram:
@@ -32,13 +37,22 @@ class XdpDriver:
         current = {device: _replaceable(device, program.settings.attach) for device in devices}
         loaded = load_program(program, max(device.mtu for device in devices))
         loaded.state.carry(carried)
-        return PreparedXdp(loaded, current, program.settings.attach, previous)
+        return PreparedXdp(loaded, current, program, previous)
 
     def counters(self, load: Load) -> Counters:
         with _state_of(load) as state:
             return state.counters()
 
+    def samples(self, load: Load) -> SampleFeed | None:
+        return (
+            RingFeed(int(load.token), load.details["slots"])
+            if load.details.get("samples")
+            else None
+        )
+
     def remove(self, devices: Sequence[Device]) -> None:
+        for device in devices:
+            _set_outbound(device, None)
         for device, found in _ours(devices).items():
             with xdp_attach.opened(found.program_id) as fd:
                 xdp_attach.swap(device, found.mode, fd, None)
@@ -49,13 +63,20 @@ class PreparedXdp:
         self,
         loaded: LoadedProgram,
         current: dict[Device, Attached | None],
-        wanted_mode: str,
+        program: Program,
         previous: Load | None,
     ) -> None:
         self._loaded, self._current = loaded, current
-        self._wanted_mode, self._previous = wanted_mode, previous
+        self._wanted_mode, self._previous = program.settings.attach, previous
+        self._outbound = {
+            port.device for view in program.views if view.outbound for port in view.ports
+        }
         self.token = str(libbpf.program_info(loaded.fd).id)
-        self.details: dict[str, Any] = {"strategy": loaded.strategy, **loaded.layout._asdict()}
+        self.details: dict[str, Any] = {
+            "strategy": loaded.strategy,
+            "samples": loaded.samples,
+            **loaded.layout._asdict(),
+        }
         self.warnings: list[str] = []
 
     def activate(self) -> None:
@@ -83,7 +104,25 @@ class PreparedXdp:
                     mode = found.mode
                     xdp_attach.swap(device, mode, old_fd, new_fd)
                 undo.callback(xdp_attach.swap, device, mode, new_fd, old_fd)
+            for device in self._current:
+                old_fd = _outbound_program(device, held)
+                _set_outbound(
+                    device, self._loaded.outbound_fd if device.name in self._outbound else None
+                )
+                undo.callback(_set_outbound, device, old_fd)
             undo.pop_all()
+
+
+def _outbound_program(device: Device, held: ExitStack) -> int | None:
+    program_id = hooks.attached_program(device, True, _OUTBOUND_PRIORITY)
+    return None if program_id is None else held.enter_context(xdp_attach.opened(program_id))
+
+
+def _set_outbound(device: Device, fd: int | None) -> None:
+    if fd is not None:
+        hooks.attach_program(device, True, _OUTBOUND_PRIORITY, fd, OUTBOUND_PROGRAM)
+    elif hooks.attached_program(device, True, _OUTBOUND_PRIORITY) is not None:
+        hooks.detach_program(device, True, _OUTBOUND_PRIORITY)
 
 
 @contextmanager

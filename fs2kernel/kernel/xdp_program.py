@@ -9,14 +9,11 @@ from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple, Self
 
-from fs2kernel import progress
 from fs2kernel.backends.xdp import compile_program
-from fs2kernel.backends.xdp.compiler import LONGEST_PROGRAM
-from fs2kernel.backends.xdp.hits import BUDGET, SLOT_LONG_CHAINS
+from fs2kernel.backends.xdp.hits import BUDGET, RATES, SLOT_LONG_CHAINS, SLOT_LOST_MARKS
 from fs2kernel.backends.xdp.memory import offset_of
-from fs2kernel.backends.xdp.source import COUNTERS_MAP, PROGRAM_NAME
-from fs2kernel.errors import KernelError
-from fs2kernel.kernel import clang, libbpf
+from fs2kernel.backends.xdp.source import COUNTERS_MAP
+from fs2kernel.kernel import libbpf, toolchains
 from fs2kernel.kernel.driver import Counters, Counts
 from fs2kernel.lower.form import Program
 
@@ -48,7 +45,7 @@ class ProgramState:
             for rule_id, slot in self._layout.slots.items()
             if words[2 * slot]
         }
-        return Counters(rules, words[2 * SLOT_LONG_CHAINS])
+        return Counters(rules, words[2 * SLOT_LONG_CHAINS], words[2 * SLOT_LOST_MARKS])
 
     def carry(self, earlier: Counters) -> None:
         words = array("Q", bytes(self._lane_size))
@@ -66,25 +63,31 @@ class ProgramState:
                 for budget in (0, BUDGET.size):
                     here, there = offset_of(limiter) + budget, offset_of(old_limiter) + budget
                     due, _, *old_cost, _ = BUDGET.unpack_from(old.memory, there)
-                    _, burst, *cost, over_slot = BUDGET.unpack_from(self.memory, here)
+                    _, burst, *cost, slot = BUDGET.unpack_from(self.memory, here)
                     if cost == old_cost:
-                        BUDGET.pack_into(self.memory, here, due, burst, *cost, over_slot)
+                        BUDGET.pack_into(self.memory, here, due, burst, *cost, slot)
 
     def _words_of(self, rule_id: str) -> int:
         return 4 if rule_id in self._layout.limiters else 2
 
 
+def open_maps(program_fd: int, stack: ExitStack) -> dict[str, int]:
+    """A program's id leads to its maps, so nothing is pinned."""
+    fds = {}
+    for map_id in libbpf.program_info(program_fd).map_ids:
+        fd = libbpf.open_map(map_id)
+        stack.callback(os.close, fd)
+        fds[libbpf.map_info(fd).name] = fd
+    return fds
+
+
 @contextmanager
 def program_state(program_fd: int, layout: Layout) -> Iterator[ProgramState]:
-    """A program's id leads to its maps, so nothing is pinned."""
     with ExitStack() as stack:
-        mapped: dict[bool, mmap.mmap] = {}
-        for map_id in libbpf.program_info(program_fd).map_ids:
-            fd = libbpf.open_map(map_id)
-            stack.callback(os.close, fd)
-            is_counters = libbpf.map_info(fd).name == COUNTERS_MAP
-            mapped[is_counters] = stack.enter_context(libbpf.map_memory(fd))
-        yield ProgramState(mapped[False], mapped[True], layout)
+        fds = open_maps(program_fd, stack)
+        memory = stack.enter_context(libbpf.map_memory(fds[toolchains.MEMORY_MAP]))
+        counters = stack.enter_context(libbpf.map_memory(fds[COUNTERS_MAP]))
+        yield ProgramState(memory, counters, layout)
 
 
 class LoadedProgram:
@@ -92,25 +95,18 @@ class LoadedProgram:
 
     def __init__(self, program: Program, mtu: int) -> None:
         libbpf.library()
-        clang.find_clang()  # a missing tool is reported before the long work
+        toolchain = toolchains.named(program.settings)  # a missing tool, before the long work
         compiled = compile_program(program, random.Random(secrets.randbits(128)), mtu=mtu)
-        code = clang.build(compiled.source, program.settings.state_dir / "cache")
-        self.strategy = compiled.strategy
+        self.strategy, self.samples = compiled.strategy, compiled.samples
         self.layout = Layout(
             {rule_id: hit.slot for rule_id, hit in compiled.hits.items()},
-            {rule_id: hit.limiter for rule_id, hit in compiled.hits.items() if hit.limiter},
+            {key: hit.operands for key, hit in compiled.hits.items() if hit.action & RATES},
         )
-        progress.stage("Loading the program")
         with ExitStack() as stack:
-            loaded = stack.enter_context(libbpf.BpfObject(code))
-            if loaded.instruction_count(PROGRAM_NAME) > LONGEST_PROGRAM:
-                raise KernelError("the generated program is too long", "use --strategy table")
-            loaded.set_max_entries(COUNTERS_MAP, libbpf.possible_cpus() + 1)
-            loaded.load(PROGRAM_NAME)
-            self.fd = loaded.program_fd(PROGRAM_NAME)
-            # Without rules, clang leaves out the code that uses the maps.
-            for name in (COUNTERS_MAP, ".bss"):
-                libbpf.bind_map(self.fd, loaded.map_fd(name))
+            self.fd, self.outbound_fd, map_fds = toolchain(compiled, stack)
+            # The XDP program leads to all maps, also to those that its code does not use.
+            for map_fd in map_fds:
+                libbpf.bind_map(self.fd, map_fd)
             self.state = stack.enter_context(program_state(self.fd, self.layout))
             self.state.memory[: len(compiled.memory)] = compiled.memory
             self._resources = stack.pop_all()

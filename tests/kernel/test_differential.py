@@ -15,7 +15,7 @@ from tests.support.comparison import assert_agrees, compare
 from tests.support.coverage import EVERYTHING, VERDICTS, Coverage
 from tests.support.random_frames import draw_probe
 from tests.support.random_rules import LAYOUTS, Recipe, draw_rules
-from tests.support.targets import NFT, XDP_TABLE
+from tests.support.targets import BCC_TARGETS, NFT, XDP_TABLE
 
 
 def check(lab, target, strategy, count, salt=""):
@@ -49,6 +49,15 @@ def test_overlapping_sets_that_use_every_field(lab, target):
 def test_sets_that_crowd_the_index(lab, target, layout):
     coverage = check(lab, target, cases(300, 1000, frames=800, layouts=[layout]), 3, layout)
     assert coverage.missing(["discard", "mark", "several rules"]) == []
+
+
+@pytest.mark.parametrize("target", BCC_TARGETS, ids=str)
+def test_programs_built_by_bcc(lab, target):
+    """Fewer cases, as bcc reads the kernel's headers for each."""
+    assert (
+        check(lab, target, cases(1, 6, frames=300, few_fields=True), 4).missing(["discard"]) == []
+    )
+    assert check(lab, target, cases(20, 50, frames=800), 4).missing(VERDICTS) == []
 
 
 def drawn_by_seed():

@@ -95,6 +95,7 @@ def draw_actions(rng, continuing):
         packet_rate=rng.choice(_HIGH_RATES) if rng.random() < 0.15 else None,
         dscp=rng.choice(_CONTINUING_MARKS if continues else range(64)) if marks else None,
         continues=continues,
+        sample=rng.random() < 0.05,
     )
     return replace(actions, **discard)
 

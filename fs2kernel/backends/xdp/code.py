@@ -4,6 +4,7 @@ from fs2kernel.backends.xdp import key
 from fs2kernel.backends.xdp.hits import Hit, Hits
 from fs2kernel.backends.xdp.source import Classifier, field_set, header
 from fs2kernel.formats.text_writer import rule_text
+from fs2kernel.lower import ranges
 from fs2kernel.lower.form import Check, Clause, LoweredRule, Program
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family, Field
@@ -47,7 +48,7 @@ INLINE void classify(struct packet *p, struct outcome *outcome, int ipv6)
 def comparisons(program: Program) -> int:
     """A measure of the code's length, in which taking a rule that continues counts for eight."""
     return sum(
-        (8 if item.rule.actions.continues else 1)
+        (8 if item.effect.continues else 1)
         + len(_address_tests(item))
         + sum(len(check.ranges) for clause in item.clauses for check in clause.checks)
         + sum(bool(clause.transport) for clause in item.clauses)
@@ -58,10 +59,18 @@ def comparisons(program: Program) -> int:
 def code_classifier(program: Program, hits: Hits) -> Classifier:
     constants: dict[str, int | str] = {}
     text = header("compare.h")
+    views: dict[str, list[int]] = {}
+    for number, view in enumerate(program.views):
+        for item in view.rules:
+            views.setdefault(item.id, []).append(number)
     for family in Family:
         rules = program.matchable(family)
         constants[f"FS_{family.name}_FIELDS"] = field_set(_fields(rules))
-        body = "".join(_rule(item, hits.add(item)) for item in rules)
+        body = "".join(
+            _rule(item, hits.by_id[item.id], _view_test(views[item.id], len(program.views)))
+            for item in rules
+            if item.id in views
+        )
         text += _FUNCTION.format(family=family.label, rules=body)
     return Classifier(constants, text + _DISPATCH)
 
@@ -74,14 +83,19 @@ def _fields(rules: list[LoweredRule]) -> set[Field]:
     return used | {fields.DESTINATION} if rules else used
 
 
-def _rule(item: LoweredRule, hit: Hit) -> str:
-    conditions = [_all_of(_address_tests(item))] if item.destination.mask | item.source.mask else []
+def _view_test(numbers: list[int], views: int) -> list[str]:
+    return [_in_ranges("p->view", ranges.points(numbers))] if len(numbers) < views else []
+
+
+def _rule(item: LoweredRule, hit: Hit, view_test: list[str]) -> str:
+    first_tests = view_test + _address_tests(item)
+    conditions = [_all_of(first_tests)] if first_tests else []
     clauses = [_all_of(tests) for clause in item.clauses if (tests := _clause_tests(clause))]
     if clauses:
         either = " ||\n\t     ".join(clauses)
         conditions.append(either if len(clauses) == 1 else f"({either})")
-    literal = f"(struct hit){{ {hit.label:#x}, {hit.slot}, {hit.action:#x}, {hit.limiter:#x} }}"
-    if item.rule.actions.continues:
+    literal = f"(struct hit){{ {hit.label:#x}, {hit.slot}, {hit.action:#x}, {hit.operands:#x} }}"
+    if item.effect.continues:
         effect = f"take(outcome, p, {literal});"
     else:
         effect = f"hit = {literal};\n\t\tgoto last;"
@@ -116,5 +130,9 @@ def _check_test(check: Check) -> str:
         return f"differs({value}, {check.mask:#x}, {low})"
     if check.field is fields.TCP_FLAGS:
         value += f" & {check.mask:#x}"
-    spans = [f"outside({value}, {low}, {high})" for low, high in check.ranges]
+    return _in_ranges(value, check.ranges)
+
+
+def _in_ranges(value: str, allowed: ranges.Ranges) -> str:
+    spans = [f"outside({value}, {low}, {high})" for low, high in allowed]
     return spans[0] if len(spans) == 1 else f"({' & '.join(spans)})"

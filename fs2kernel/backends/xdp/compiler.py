@@ -1,15 +1,17 @@
 """A program to C and memory, by the strategy that suits it."""
 
+import socket
 from dataclasses import dataclass
 from random import Random
 
 from fs2kernel.backends.xdp import source
 from fs2kernel.backends.xdp.code import code_classifier, comparisons
-from fs2kernel.backends.xdp.hits import Hit, Hits
-from fs2kernel.backends.xdp.memory import Memory, power_of_two_above
+from fs2kernel.backends.xdp.hits import Action, Hit, Hits
+from fs2kernel.backends.xdp.memory import SLACK, Memory, power_of_two_above
 from fs2kernel.backends.xdp.table import table_classifier
 from fs2kernel.errors import KernelError
 from fs2kernel.lower.form import Program
+from fs2kernel.lower.marks import mark_slice
 
 # Up to here `code` is no slower, and it is the easier to read.
 _CODE_IS_QUICK = 64
@@ -17,6 +19,7 @@ _CODE_IS_QUICK = 64
 LONGEST_PROGRAM = 32767
 _CODE_FITS = 2500  # a comparison takes up to about twelve instructions
 _FEWEST_COUNTERS = 256
+_RING_SIZE, _UNUSED_RING_SIZE = 1 << 20, 1 << 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +28,12 @@ class Compiled:
     source: str
     memory: bytes  # to be written to the program's memory before it is attached
     hits: dict[str, Hit]  # by rule id; a rule that can never match has none
+    outbound: bool  # the source has the tc program too
+    samples: bool
+    # In octets, for a toolchain that cannot make the maps from the source.
+    memory_size: int
+    counters_size: int  # for each CPU
+    ring_size: int
 
 
 def compile_c(program: Program) -> str:
@@ -37,8 +46,8 @@ def compile_program(
 ) -> Compiled:
     """`random` supplies the hash seeds."""
     settings, strategy = program.settings, _strategy(program)
-    memory = Memory()
-    hits = Hits(memory, len(program.rules), settings.burst, mtu)
+    memory = Memory(len(program.views))
+    hits = Hits(program, memory, mtu)
     if strategy == "code":
         classifier = code_classifier(program, hits)
     else:
@@ -46,16 +55,45 @@ def compile_program(
     if program.bounds_chains and classifier.constants["FS_IPV6_FIELDS"] == "0":
         # No IPv6 rule can match, but long chains are still counted.
         classifier.constants["FS_IPV6_FIELDS"] = "FIELD_DESTINATION"
-    octets = bytes(memory.octets)
+    octets, marks, actions = bytes(memory.octets), mark_slice(settings.mark_mask), hits.actions
+    outbound, samples = any(view.outbound for view in program.views), Action.SAMPLE in actions
+    counters = power_of_two_above(hits.slots, _FEWEST_COUNTERS)
+    ring_size = _RING_SIZE if samples else _UNUSED_RING_SIZE
     constants: dict[str, int | str] = {
-        "FS_ACTIONS": int(hits.actions),
+        "FS_ACTIONS": int(actions),
         "FS_WALKS_CHAIN": int(program.bounds_chains),
         "FS_DROPS_LONG_CHAINS": int(settings.long_chains == "drop"),
-        "FS_COUNTERS": power_of_two_above(hits.slots, _FEWEST_COUNTERS),
+        "FS_OUTBOUND": int(outbound),
+        "FS_VIEWS": memory.views,
+        "FS_VIEW_OF(ifindex, outbound)": _view_expression(program),
+        "FS_POLICER_MASK": f"{marks.policer.mask:#x}U",
+        "FS_ROUTE_MASK": f"{marks.route.mask:#x}U",
+        "FS_COUNTERS": counters,
+        "FS_RING_SIZE": ring_size,
         "FS_MEMORY_SIZE": memory.size,
         "FS_MEMORY_CONTENT": source.initializer(octets) if standalone else "",
     }
-    return Compiled(strategy, source.assemble(constants, classifier), octets, hits.by_id)
+    text = source.assemble(constants, classifier)
+    sizes = (memory.size + SLACK, counters * 16, ring_size)
+    return Compiled(strategy, text, octets, hits.by_id, outbound, samples, *sizes)
+
+
+def _view_expression(program: Program) -> str:
+    cases = [
+        f"{'' if port.outbound else '!'}(outbound) && (ifindex) == {_ifindex(port.device)} "
+        f"? {number} : "
+        for number, view in enumerate(program.views[1:], 1)
+        for port in view.ports
+    ]
+    return f"({''.join(cases)}0)"
+
+
+def _ifindex(device: str) -> int:
+    try:
+        return socket.if_nametoindex(device)
+    except OSError:
+        problem = f"there is no interface {device!r}, and scoped rules need its index"
+        raise KernelError(problem, "compile on the machine that will filter") from None
 
 
 def _strategy(program: Program) -> str:

@@ -6,10 +6,10 @@ from enum import IntFlag
 from typing import NamedTuple
 
 from fs2kernel.backends.xdp.memory import Memory
-from fs2kernel.lower.form import LoweredRule
-from fs2kernel.rules.actions import Actions
+from fs2kernel.lower.form import SAMPLING_RULES, Effect, LoweredRule, Program
+from fs2kernel.lower.marks import mark_slice
 
-SLOT_LONG_CHAINS = 0
+SLOT_LONG_CHAINS, SLOT_LOST_MARKS, _FIRST_SLOT = range(3)
 BUDGET = struct.Struct("QQQII")  # struct budget in bpf/limiter.h
 
 _TICKS_PER_SECOND = 16 * 10**9
@@ -27,63 +27,87 @@ class Action(IntFlag):
     BYTE_RATE = 1 << 8
     PACKET_RATE = 1 << 9
     CONTINUE = 1 << 10
+    POLICER = 1 << 11
+    ROUTE = 1 << 12
+    SAMPLE = 1 << 13
+
+
+RATES = int(Action.BYTE_RATE | Action.PACKET_RATE)
+_WITH_OPERANDS = RATES | int(Action.POLICER | Action.ROUTE | Action.SAMPLE)
 
 
 class Hit(NamedTuple):
     """struct hit in bpf/actions.h."""
 
     label: int
-    slot: int  # a rule with a limiter counts the packets over its rate in the next slot
+    slot: int  # a rule with a rate counts the packets over it in the next slot
     action: int
-    limiter: int
+    operands: int
 
 
 class Hits:
-    """Hands out labels, counters and limiters to rules, which must come in precedence order."""
+    """The label, counters and operands of each rule that can match."""
 
-    def __init__(self, memory: Memory, rules: int, burst: float, mtu: int) -> None:
-        self._memory = memory
-        self._burst, self._mtu = burst, mtu
-        self._label_gap = _LAST_LABEL // (rules + 1)  # room to insert rules later
-        self._words: dict[Actions, int] = {}
-        self.by_id: dict[str, Hit] = {}
-        self.slots = SLOT_LONG_CHAINS + 1
+    def __init__(self, program: Program, memory: Memory, mtu: int) -> None:
+        self._memory, self._settings, self._mtu = memory, program.settings, mtu
+        self._marks = mark_slice(program.settings.mark_mask)
+        self._words: dict[Effect, int] = {}
+        self.slots = _FIRST_SLOT
+        gap = _LAST_LABEL // (len(program.rules) + 1)  # room to insert rules later
+        self.by_id = {
+            item.id: self._hit(item, position * gap)
+            for position, item in enumerate(program.rules, 1)
+            if item.clauses
+        }
+        memory.octets[: BUDGET.size] = self._sample_budget(SAMPLING_RULES)
 
     @property
     def actions(self) -> Action:
         """Every kind of action in use."""
         return Action(sum(kind for kind in Action if any(w & kind for w in self._words.values())))
 
-    def add(self, item: LoweredRule) -> Hit:
-        actions, slot, limiter = item.rule.actions, self.slots, 0
-        word = self._words.get(actions)
+    def _hit(self, item: LoweredRule, label: int) -> Hit:
+        word = self._words.get(item.effect)
         if word is None:
-            word = self._words[actions] = _action_word(actions)
-        self.slots += 1
-        if not actions.discards and (actions.byte_rate or actions.packet_rate):
-            limiter = self._memory.add(
-                self._budget(actions.byte_rate, self._mtu, _DEAREST_BYTE)
-                + self._budget(actions.packet_rate, 1, _LONGEST_TIME)
-            )
-            self.slots += 1
-        label = (len(self.by_id) + 1) * self._label_gap
-        hit = self.by_id[item.id] = Hit(label, slot, word, limiter)
+            word = self._words[item.effect] = _action_word(item.effect)
+        hit = Hit(
+            label, self.slots, word, self._operands(item.effect) if word & _WITH_OPERANDS else 0
+        )
+        self.slots += 2 if word & RATES else 1
         return hit
 
-    def _budget(self, rate: float | None, full_packet: int, dearest: int) -> bytes:
+    def _operands(self, effect: Effect) -> int:
+        burst, marks = self._settings.burst, self._marks
+        record = self._budget(effect.byte_rate, burst, self._mtu, _DEAREST_BYTE)
+        record += self._budget(effect.packet_rate, burst, 1, _LONGEST_TIME)
+        if effect.sample or effect.route or effect.policer is not None:
+            numbers = (
+                marks.policer.holding(effect.policer or 0),
+                marks.route.holding(effect.route or 0),
+            )
+            record += self._sample_budget(1) + struct.pack("II", *numbers)
+        return self._memory.add(record)
+
+    def _sample_budget(self, rules: int) -> bytes:
+        return self._budget(self._settings.sample_rate * rules, 1, 1, _LONGEST_TIME)
+
+    def _budget(self, rate: float | None, seconds: float, full_packet: int, dearest: int) -> bytes:
         if rate is None or math.isinf(rate):
             return bytes(BUDGET.size)
         cost = min(_TICKS_PER_SECOND / rate, dearest)
-        burst = min(max(self._burst * _TICKS_PER_SECOND, full_packet * cost, 1), _LONGEST_TIME)
+        burst = min(max(seconds * _TICKS_PER_SECOND, full_packet * cost, 1), _LONGEST_TIME)
         return BUDGET.pack(0, int(burst), int(cost), int(cost % 1 * (1 << 32)), self.slots)
 
 
-def _action_word(actions: Actions) -> int:
-    word = Action.CONTINUE if actions.continues else Action(0)
-    if actions.discards:
-        return int(word | Action.DISCARD)
-    if actions.byte_rate is not None:
-        word |= Action.BYTE_RATE
-    if actions.packet_rate is not None:
-        word |= Action.PACKET_RATE
-    return int(word) if actions.dscp is None else int(word | Action.MARK) | actions.dscp
+def _action_word(effect: Effect) -> int:
+    has = {
+        Action.DISCARD: effect.discard,
+        Action.CONTINUE: effect.continues,
+        Action.SAMPLE: effect.sample,
+        Action.MARK: effect.dscp is not None,
+        Action.BYTE_RATE: effect.byte_rate is not None,
+        Action.PACKET_RATE: effect.packet_rate is not None,
+        Action.POLICER: effect.policer is not None,
+        Action.ROUTE: effect.route is not None,
+    }
+    return sum(int(kind) for kind, present in has.items() if present) | (effect.dscp or 0)

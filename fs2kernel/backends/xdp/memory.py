@@ -15,6 +15,8 @@ KIND_LIST = 2 << FILTER_BITS
 REFERENCE_SHIFT = FILTER_BITS + 2
 _MAX_SIZE = CELL_SIZE << (32 - REFERENCE_SHIFT)
 _SMALLEST = 4096
+_ROOTS = CELL_SIZE + 8  # in struct header
+SLACK = 4 * CELL_SIZE  # behind the last cell, where the verifier thinks a record could end
 
 
 def offset_of(reference: int) -> int:
@@ -26,8 +28,10 @@ def power_of_two_above(number: int, least: int) -> int:
 
 
 class Memory:
-    def __init__(self) -> None:
-        self.octets = bytearray(CELL_SIZE)
+    def __init__(self, views: int) -> None:
+        self.views = power_of_two_above(views, 1)
+        self.octets = bytearray()
+        self.add(bytes(_ROOTS + 16 * self.views))
 
     def add(self, record: bytes) -> int:
         """Append a record, padded to whole cells, and return its reference."""
@@ -39,8 +43,9 @@ class Memory:
             self.octets += bytes(-len(record) % CELL_SIZE)
         return start // CELL_SIZE << REFERENCE_SHIFT
 
-    def set_root(self, family: Family, continuing: bool, reference: int) -> None:
-        struct.pack_into("I", self.octets, 8 + (family - 1) * 8 + continuing * 4, reference)
+    def set_root(self, view: int, family: Family, continuing: bool, reference: int) -> None:
+        offset = _ROOTS + view * 16 + (family - 1) * 8 + continuing * 4
+        struct.pack_into("I", self.octets, offset, reference)
 
     @property
     def size(self) -> int:

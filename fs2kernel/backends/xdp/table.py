@@ -10,14 +10,16 @@ from fs2kernel.backends.xdp.cells import CellWriter, Feature
 from fs2kernel.backends.xdp.cuts import Entry
 from fs2kernel.backends.xdp.hits import Hits
 from fs2kernel.backends.xdp.index import INDEX_DEPTH, IndexBuilder
-from fs2kernel.backends.xdp.memory import Memory, power_of_two_above
+from fs2kernel.backends.xdp.memory import Memory
 from fs2kernel.backends.xdp.shapes import Shapes
 from fs2kernel.backends.xdp.source import Classifier, field_set, header
+from fs2kernel.errors import KernelError
 from fs2kernel.lower.form import LoweredRule, Program
 from fs2kernel.rules.fields import DESTINATION, Family, Field
 
 # The verifier walks each of these steps anew, so more of them make every load slower.
 _MOST_INLINE_STEPS = 32
+_MOST_BCC_STEPS = 192
 
 _LAYOUT = {
     "KEY_WORDS": key.KEY_WORDS,
@@ -39,32 +41,43 @@ _LAYOUT = {
 
 def table_classifier(program: Program, hits: Hits, space: Memory, random: Random) -> Classifier:
     constants: dict[str, int | str] = dict(_LAYOUT)
+    # bcc cannot build the callbacks that bpf_loop() needs, so there the whole walk is inline.
+    inline = _MOST_BCC_STEPS if program.settings.toolchain == "bcc" else _MOST_INLINE_STEPS
     shapes = Shapes()
     longest = 0
     for family in Family:
-        ending, continuing = _entries(family, program.matchable(family), hits, shapes)
+        indexes = {
+            (number, continues): entries
+            for number, view in enumerate(program.views)
+            for continues, entries in enumerate(_entries(family, view.of(family), hits, shapes))
+            if entries
+        }
         progress.stage("Building the index")
         builder = IndexBuilder(family, shapes, random)
-        chains = [builder.build(ending), builder.build(continuing)]
+        chains = {place: builder.build(entries) for place, entries in indexes.items()}
         hashed = key.words_in(builder.hashed_bits)
         writer = CellWriter(space, family, hashed, random)
-        roots = [writer.write(chain) for chain in chains]
-        for continues, root in enumerate(roots):
-            space.set_root(family, bool(continues), root.reference)
-        steps = max(root.steps for root in roots)
-        longest = max(longest, steps)
-        features = writer.features
-        if continuing:
-            features |= Feature.CONTINUES
-        if steps > _MOST_INLINE_STEPS:
-            features |= Feature.LONG_WALKS
-        used, compared = _fields_and_words(ending + continuing)
+        for (number, continues), chain in chains.items():
+            root = writer.write(chain)
+            space.set_root(number, family, bool(continues), root.reference)
+            longest = max(longest, root.steps)
+            if continues:
+                writer.features |= Feature.CONTINUES
+            if root.steps > inline:
+                writer.features |= Feature.LONG_WALKS
+        used, compared = _fields_and_words([entry for part in indexes.values() for entry in part])
         name = f"FS_{family.name}"
         constants[f"{name}_FIELDS"] = field_set(used)
         constants[f"{name}_COMPARED"] = sum(1 << word for word in compared)
         constants[f"{name}_HASHED"] = sum(1 << word for word in hashed)
-        constants[f"{name}_INDEX"] = int(features)
-    constants["FS_STEPS"] = min(power_of_two_above(longest, 8), _MOST_INLINE_STEPS)
+        constants[f"{name}_INDEX"] = int(writer.features)
+    if longest > inline == _MOST_BCC_STEPS:
+        raise KernelError(
+            f"a packet could take {longest} steps in this index, and bcc's programs take {inline}",
+            "use --toolchain clang",
+        )
+    # In a few sizes, so that the cache of objects serves many rule sets.
+    constants["FS_STEPS"] = min(-(-longest // 8) * 8 or 8, inline)
     return Classifier(constants, header("index.h"))
 
 
@@ -74,12 +87,12 @@ def _entries(
     """Those of the rules that end evaluation, and those of the rules that continue."""
     entries: tuple[list[Entry], list[Entry]] = ([], [])
     for item in progress.track(rules, "Indexing rules"):
-        hit = hits.add(item)
+        hit = hits.by_id[item.id]
         value, mask = key.address_pattern(family, item.destination, item.source)
         for clause in item.clauses:
             shape = shapes.of_clause(clause)
             entry = Entry(hit.label, value | shape.value, mask | shape.mask, shape, hit)
-            entries[item.rule.actions.continues].append(entry)
+            entries[item.effect.continues].append(entry)
     return entries
 
 
