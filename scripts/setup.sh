@@ -3,7 +3,15 @@
 # All messages go to stderr, and nothing reads stdin: both belong to the command that follows.
 
 RUN_PACKAGES=(python3 python3-venv clang libbpf1 nftables python3-nftables iproute2)
-TEST_PACKAGES=("${RUN_PACKAGES[@]}" ethtool git gobgpd)
+
+# Debian names its kernel packages after the architecture; Ubuntu's are "generic".
+KERNEL_FLAVOUR=$(dpkg --print-architecture 2>/dev/null) || true
+if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then KERNEL_FLAVOUR=generic; fi
+
+TEST_PACKAGES=(
+    "${RUN_PACKAGES[@]}" ethtool git gobgpd kmod tshark
+    python3-bpfcc "linux-headers-$KERNEL_FLAVOUR"
+)
 
 CHECKOUT=$(dirname "$(dirname "$(readlink -f "${BASH_SOURCE[0]}")")")
 VENV=$CHECKOUT/.venv
@@ -16,6 +24,13 @@ say() { echo "fs2kernel: $*" >&2; }
 fail() {
     say "$@"
     exit 3
+}
+
+APT=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+
+# One broken third-party source fails the update, and need not stop what follows.
+update_package_lists() {
+    "${APT[@]}" update || say "apt-get update failed; trying the lists that are there"
 }
 
 install_packages() {
@@ -32,10 +47,8 @@ install_packages() {
     ((EUID == 0)) || fail "packages are missing; run: sudo apt-get install ${missing[*]}"
 
     say "installing ${missing[*]}"
-    local apt=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
-    # One broken third-party source fails the update, and need not stop the install.
-    "${apt[@]}" update || say "apt-get update failed; trying the lists that are there"
-    "${apt[@]}" install -y --no-install-recommends "${missing[@]}" ||
+    update_package_lists
+    "${APT[@]}" install -y --no-install-recommends "${missing[@]}" ||
         fail "apt-get could not install ${missing[*]}"
 }
 
@@ -68,3 +81,11 @@ set_up() {
     install_packages "${@:2}"
     install_project "$1"
 } </dev/null >&2
+
+# Ends in the checkout, with the venv first on the PATH.
+set_up_tests() {
+    ((EUID == 0)) || fail "the tests make network namespaces, which takes root; run: sudo $0"
+    set_up test "${TEST_PACKAGES[@]}"
+    cd "$CHECKOUT" || exit
+    export PATH=$VENV/bin:$PATH
+}
