@@ -2,7 +2,7 @@
 
 import secrets
 import socket
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +11,9 @@ from fs2kernel.backends.nft import hooks
 from fs2kernel.backends.nft.load import compile_load
 from fs2kernel.backends.nft.names import TABLE, Names, token_of
 from fs2kernel.errors import KernelError
-from fs2kernel.kernel import nft_listing, nftables, offloads
-from fs2kernel.kernel.driver import Attachment, Counters, Counts, Device, Load, Prepared
-from fs2kernel.lower.form import Program
+from fs2kernel.kernel import nft_listing, nft_samples, nftables, offloads
+from fs2kernel.kernel.driver import Attachment, Counters, Counts, Device, Load, Prepared, SampleFeed
+from fs2kernel.lower.form import Port, Program
 
 
 @dataclass
@@ -23,13 +23,15 @@ class _PreparedLoad:
     warnings: list[str]
     text: str
     switch: list[str]
+    ports: Collection[Port]
 
     def activate(self) -> None:
         # The kernel publishes the elements of some sets only after the rules of the same
         # transaction, and hides those of deleted ones before. So the switch stands alone.
+        unhook = _deletion(self._superseded())
         nftables.run(self.text)
         try:
-            nftables.run("\n".join(self.switch))
+            nftables.run("\n".join([*unhook, *self.switch]))
         except BaseException:
             with suppress(KernelError):
                 _delete_unused()
@@ -42,13 +44,21 @@ class _PreparedLoad:
     def close(self) -> None:
         """Nothing is held: the kernel first hears of a load in `activate`."""
 
+    def _superseded(self) -> list[str]:
+        """Base chains that these devices no longer need, and those that lost their device."""
+        wanted = {(hooks.base_chain(port), port.device) for port in self.ports}
+        others = _present() - {port.device for port in self.ports}
+        hooked = nft_listing.base_chains().items()
+        return [item[0] for item in hooked if item not in wanted and item[1] not in others]
+
 
 class NftDriver:
     name = "nft"
 
     def attachments(self, devices: Sequence[Device]) -> dict[Device, Attachment]:
         try:
-            tokens = {device: _token_in(hooks.base_chain(device.name)) for device in devices}
+            hooked = {device: chain for chain, device in nft_listing.base_chains().items()}
+            tokens = {dev: _token_in(hooked[dev.name]) for dev in devices if dev.name in hooked}
         except nft_listing.NoNftablesError:
             return {}
         return {device: Attachment(token, "ingress") for device, token in tokens.items() if token}
@@ -58,14 +68,17 @@ class NftDriver:
     ) -> Prepared:
         token = secrets.token_hex(4)
         names = Names(token, previous.details["lineage"] if previous else token)
-        switch = [line for device in devices for line in hooks.attach(device.name, names)]
+        views = {Port(device.name): 0 for device in devices} | hooks.views_by_port(program)
+        switch = hooks.attach(views, names)
         starts = {names.long_chains: (carried.long_chains, 0)}
         for rule_id, counts in carried.rules.items():
             starts[names.matched(rule_id)] = counts.packets, counts.bytes
             starts[names.over(rule_id)] = counts.over_packets, counts.over_bytes
-        load = compile_load(program, names, max(device.mtu for device in devices), starts)
+        group = nft_samples.free_group()
+        load = compile_load(program, names, max(device.mtu for device in devices), group, starts)
+        details = {"lineage": names.lineage, "sample_group": group if load.samples else None}
         warnings = load.warnings + offloads.gro_warnings(program, [dev.name for dev in devices])
-        return _PreparedLoad(token, {"lineage": names.lineage}, warnings, load.text, switch)
+        return _PreparedLoad(token, details, warnings, load.text, switch, views)
 
     def counters(self, load: Load) -> Counters:
         names = Names(load.token, load.details["lineage"])
@@ -77,21 +90,32 @@ class NftDriver:
         }
         return Counters(rules, found.get(names.long_chains, (0, 0))[0])
 
+    def samples(self, load: Load) -> SampleFeed | None:
+        group = load.details.get("sample_group")
+        return None if group is None else nft_samples.Feed(group)
+
     def remove(self, devices: Sequence[Device]) -> None:
         try:
-            chains = nft_listing.chains()
+            hooked = nft_listing.base_chains()
         except nft_listing.NoNftablesError:
             return
         # Newer kernels keep the base chain of a device that is gone.
-        staying = {name for _, name in socket.if_nameindex()} - {dev.name for dev in devices}
-        hooked = {chain: device for chain in chains if (device := hooks.device_of(chain))}
+        staying = _present() - {device.name for device in devices}
         leaving = [chain for chain, device in hooked.items() if device not in staying]
-        if leaving and len(leaving) < len(hooked):
-            nftables.run("\n".join(_each("flush chain", leaving) + _each("delete chain", leaving)))
         if len(leaving) < len(hooked):
+            if leaving:
+                nftables.run("\n".join(_deletion(leaving)))
             _delete_unused()
-        elif chains:
+        elif hooked or nft_listing.chains():
             nftables.run(f"delete table {TABLE}")
+
+
+def _present() -> set[str]:
+    return {name for _, name in socket.if_nameindex()}
+
+
+def _deletion(chains: Sequence[str]) -> list[str]:
+    return _each("flush chain", chains) + _each("delete chain", chains)
 
 
 def _token_in(base_chain: str) -> str | None:
@@ -104,7 +128,7 @@ def _each(command: str, names: Sequence[str]) -> list[str]:
 
 def _delete_unused() -> None:
     chains = nft_listing.chains()
-    bases = [chain for chain in chains if hooks.device_of(chain)]
+    bases = [chain for chain in chains if token_of(chain) is None]
     if chains and not bases:
         nftables.run(f"delete table {TABLE}")
         return

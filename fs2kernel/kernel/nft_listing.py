@@ -5,26 +5,23 @@ seconds with a large rule set. The constants are those of linux/netfilter/nf_tab
 """
 
 import errno
-import os
-import socket
-import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from fs2kernel.backends.nft.names import TABLE_NAME
 from fs2kernel.errors import KernelError
+from fs2kernel.kernel import nft_netlink
+from fs2kernel.kernel.nft_netlink import attribute, attributes, text
 from fs2kernel.kernel.nftables import NOT_PERMITTED
 
-_NETLINK_NETFILTER, _SUBSYSTEM, _FAMILY_NETDEV = 12, 10, 5
+_SUBSYSTEM, _FAMILY_NETDEV = 10, 5
 _GET_CHAIN, _GET_RULE, _GET_SET, _GET_OBJECT = 4, 7, 10, 19
 _DUMP_REQUEST, _INTERRUPTED = 0x301, 0x10
-_ERROR, _DONE = 2, 3
-_HEADER = struct.Struct("=IHHII")
-_ATTRIBUTE = struct.Struct("=HH")
 _ATTEMPTS = 20
 
 _TABLE = 1
-_CHAIN_NAME = 3
+_CHAIN_NAME, _CHAIN_HOOK = 3, 4
+_HOOK_DEVICE = 3
 _RULE_CHAIN, _RULE_EXPRESSIONS = 2, 4
 # From a rule's expressions to a chain: element, data, immediate data, verdict, chain.
 _PATH_TO_TARGET = (1, 2, 2, 2, 2)
@@ -46,42 +43,51 @@ class StatefulObject(NamedTuple):
 
 
 def chains() -> list[str]:
-    return [_text(chain[_CHAIN_NAME]) for chain in _dump(_GET_CHAIN)]
+    return [text(chain[_CHAIN_NAME]) for chain in _dump(_GET_CHAIN)]
+
+
+def base_chains() -> dict[str, str]:
+    """The device of each. Older kernels keep a chain on a renamed device, and give its new name."""
+    return {
+        text(chain[_CHAIN_NAME]): text(attributes(chain[_CHAIN_HOOK]).get(_HOOK_DEVICE, b""))
+        for chain in _dump(_GET_CHAIN)
+        if _CHAIN_HOOK in chain
+    }
 
 
 def sets() -> list[str]:
-    return [_text(found[_SET_NAME]) for found in _dump(_GET_SET)]
+    return [text(found[_SET_NAME]) for found in _dump(_GET_SET)]
 
 
 def target_of(chain: str) -> str | None:
     """The chain to which the first rule of `chain` leads, if that is all that it does."""
-    rules = _dump(_GET_RULE, _attribute(_RULE_CHAIN, chain))
+    rules = _dump(_GET_RULE, attribute(_RULE_CHAIN, chain))
     value = rules[0].get(_RULE_EXPRESSIONS, b"") if rules else b""
     for kind in _PATH_TO_TARGET:
-        value = _attributes(value).get(kind, b"")
-    return _text(value) or None
+        value = attributes(value).get(kind, b"")
+    return text(value) or None
 
 
 def objects() -> list[StatefulObject]:
     found = []
     for item in _dump(_GET_OBJECT):
         if kind := _OBJECT_KINDS.get(int.from_bytes(item[_OBJECT_TYPE])):
-            data = _attributes(item[_OBJECT_DATA])
+            data = attributes(item[_OBJECT_DATA])
             counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
             in_use = any(item[_OBJECT_USE])
-            found.append(StatefulObject(kind, _text(item[_OBJECT_NAME]), in_use, counts))
+            found.append(StatefulObject(kind, text(item[_OBJECT_NAME]), in_use, counts))
     return found
 
 
 def _dump(kind: int, selection: bytes = b"") -> list[dict[int, bytes]]:
-    body = bytes((_FAMILY_NETDEV, 0, 0, 0)) + _attribute(_TABLE, TABLE_NAME) + selection
-    request = _HEADER.pack(_HEADER.size + len(body), _SUBSYSTEM << 8 | kind, _DUMP_REQUEST, 1, 0)
+    body = attribute(_TABLE, TABLE_NAME) + selection
+    request = nft_netlink.request(_SUBSYSTEM << 8 | kind, _DUMP_REQUEST, _FAMILY_NETDEV, 0, body)
     try:
         for _ in range(_ATTEMPTS):
-            replies = list(_replies(request + body))
+            replies = list(_replies(request))
             if not any(flags & _INTERRUPTED for flags, _ in replies):
-                items = [_attributes(payload[4:]) for _, payload in replies]
-                return [item for item in items if _text(item.get(_TABLE, b"")) == TABLE_NAME]
+                items = [attributes(payload[4:]) for _, payload in replies]
+                return [item for item in items if text(item.get(_TABLE, b"")) == TABLE_NAME]
     except FileNotFoundError:
         return []
     except PermissionError as error:
@@ -94,37 +100,12 @@ def _dump(kind: int, selection: bytes = b"") -> list[dict[int, bytes]]:
 
 
 def _replies(request: bytes) -> Iterator[tuple[int, bytes]]:
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER) as link:
+    with nft_netlink.connect() as link:
         link.send(request)
         while True:
-            data, at = link.recv(1 << 16), 0
-            while at < len(data):
-                length, kind, flags, _, _ = _HEADER.unpack_from(data, at)
-                payload = data[at + _HEADER.size : at + length]
-                if kind in (_ERROR, _DONE):
-                    if code := -struct.unpack_from("=i", payload)[0]:
-                        raise OSError(code, os.strerror(code))
+            for kind, flags, payload in nft_netlink.messages(link.recv(1 << 16)):
+                if kind in nft_netlink.ENDINGS:
+                    nft_netlink.raise_error(payload)
                     yield flags, b""
                     return
                 yield flags, payload
-                at += length + -length % 4
-
-
-def _attribute(kind: int, text: str) -> bytes:
-    value = text.encode() + b"\0"
-    return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value + bytes(-len(value) % 4)
-
-
-def _attributes(data: bytes) -> dict[int, bytes]:
-    found, at = {}, 0
-    while at + _ATTRIBUTE.size <= len(data):
-        length, kind = _ATTRIBUTE.unpack_from(data, at)
-        if length < _ATTRIBUTE.size:
-            break
-        found[kind & 0x3FFF] = data[at + _ATTRIBUTE.size : at + length]
-        at += length + -length % 4
-    return found
-
-
-def _text(value: bytes) -> str:
-    return value.rstrip(b"\0").decode(errors="replace")

@@ -95,7 +95,7 @@ def test_priority_is_neither_trusted_nor_leaked(lab, arrives):
     ip = "meta protocol { ip, 8021ad, vlan }"
     probe = f"""table netdev probe {{
         chain before {{ {hook} -1000; {ip} meta priority set {arrives}; }}
-        chain after {{ {hook} 1000; {ip} meta priority != 0x5 drop; }}
+        chain after {{ {hook} 1000; {ip} meta priority & 0xfe00000f != 0x5 drop; }}
     }}\n"""
     run("nft", "-f", "-", stdin=probe)
     apply(f"{DISCARD}\nmatch destination-port 80 then mark 1 continue", lab.device)

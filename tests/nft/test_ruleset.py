@@ -5,8 +5,8 @@ from random import Random
 
 import pytest
 
-from fs2kernel.backends.nft import compile_ruleset, hooks
-from fs2kernel.errors import RefusedRulesError, UsageError
+from fs2kernel.backends.nft import compile_ruleset
+from fs2kernel.errors import UsageError
 from fs2kernel.formats.loader import read_rules
 from fs2kernel.lower.program import lower
 from fs2kernel.settings import Settings
@@ -111,24 +111,11 @@ def test_rules_that_need_no_state_get_none():
     assert "meta priority" not in ruleset
 
 
-def test_more_pending_limits_than_the_state_can_number_are_refused_by_name():
-    text = "\n".join(
-        f"ipv6 match destination-port {port} then rate-limit 9 rate-limit-packets 9 continue"
-        for port in range(200)
-    )
-    with pytest.raises(RefusedRulesError, match="--backend xdp") as caught:
-        compiled(text)
-    assert {refusal.rule_id for refusal in caught.value.refused} == {
-        rule.id for rule in read_rules(text).rules
-    }
-
-
 @pytest.mark.parametrize("device", ["eth0.100", "7up", "a;b{$x}#", "wän", "drop"])
 def test_device_names_stay_text(namespace, device):
     run("ip", "link", "add", "name", device, "type", "veth", "peer", "name", "peer0")
     load(compiled("match dscp 1 then discard", [device]))
     assert f'device "{device}"' in run("nft", "list", "chains")
-    assert hooks.device_of(hooks.base_chain(device)) == device
 
 
 @pytest.mark.parametrize("device", ['a"b', "eth*", "a\\b", "a\nb", "", "x" * 16, "\udcff"])

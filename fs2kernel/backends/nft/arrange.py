@@ -4,10 +4,12 @@ The kernel's own parse cannot be used: it stops at a second VLAN tag, reads padd
 fragments as a transport header, and gives up when the IP length is more than the frame holds.
 """
 
+from functools import cached_property
+
 from fs2kernel.backends.nft import ipv6_chain
-from fs2kernel.backends.nft.matches import LENGTH, PROTOCOL, octets
+from fs2kernel.backends.nft.matches import LENGTH, PROTOCOL, octets, reaches
 from fs2kernel.backends.nft.moves import TAG, hide_tag, layouts, restore_tag
-from fs2kernel.backends.nft.state import WHOLE, State
+from fs2kernel.backends.nft.state import State, are_clear, clear, fill
 from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.packet import ETHERTYPES, HEADER_SIZE, VLAN_ETHERTYPES
@@ -15,72 +17,134 @@ from fs2kernel.settings import LongChains
 
 _FIRST_OCTET = {Family.IPV4: "0x45-0x4f", Family.IPV6: "0x60-0x6f"}
 _FRAGMENT_OFFSET = f"{octets(6, 2)} & 0x1fff"
+_ETHERNET_HEADER = 14
 
 
-def _untagged(family: Family) -> str:
-    return f"meta protocol {ETHERTYPES[family]:#x}"
+def _in_frame(offset: int, size: int = 1) -> str:
+    """Counted from the Ethernet header, with every tag in its place."""
+    return f"@ll,{offset * 8},{size * 8}"
 
 
-def plain(table: Table, family: Family, state: State) -> str:
-    """The rule that returns for a packet which needs no arranging."""
-    needed = max(state.missing, default=0)
-    size = HEADER_SIZE[family] + needed
-    tests = [f"{octets(0)} == {_FIRST_OCTET[family]}"]
-    if family is Family.IPV4 and needed:
-        length = f"{LENGTH[family].read} >= {size}"
-        tests = [f"{octets(0)} == 0x45", f"{_FRAGMENT_OFFSET} == 0", length]
-    elif state.walks:
-        tests.append(f"{PROTOCOL[family].read} != {ipv6_chain.extension_headers(table)}")
-        tests += [f"{LENGTH[family].read} >= {needed}"] if needed else []
-    clean = WHOLE.equals(0) if state.used else ""
-    # The protocol comes last, or `nft list` would take the raw octets for named fields.
-    return rule(*tests, f"meta length >= {size}", clean, _untagged(family), "return")
+class Arranger:
+    """In all tests the protocol comes last, or `nft list` takes raw octets for named fields."""
 
+    def __init__(
+        self, table: Table, family: Family, state: State, long_chains: LongChains, first_time: str
+    ) -> None:
+        """`first_time` is a test that fails when a packet is arranged again."""
+        self._table, self._family, self._state = table, family, state
+        self._untagged = f"meta protocol {ETHERTYPES[family]:#x}"
+        self._whole = rule(f"{octets(0)} == {_FIRST_OCTET[family]}", reaches(HEADER_SIZE[family]))
+        if state.walks:
+            rest = ipv6_chain.walk(table, state, long_chains, first_time)
+        else:
+            rest = self._fetch_behind_options() if state.missing else []
+        onward = f"goto {table.chain(rest, f'{family.label}_odd')}"
+        begin = rule(fill(state.odd), clear(state.layout, state.first_header))
+        self._as_odd = rule(begin if state.outbound else "", onward)
+        note = rule(begin if state.outbound else "", fill(state.tag_hidden), state.layout.store(1))
+        tagged = table.chain([hide_tag(family), rule(note, onward)], f"{family.label}_tagged")
+        self._as_tagged = f"goto {tagged}"
+        self._whole_behind_tag = rule(
+            f"{octets(2, 2)} == {ETHERTYPES[family]:#x}",
+            f"{octets(TAG)} == {_FIRST_OCTET[family]}",
+            reaches(TAG + HEADER_SIZE[family]),
+        )
 
-def odd(table: Table, family: Family, state: State, long_chains: LongChains) -> list[str]:
-    """Rules that arrange any other packet of this family, and then return."""
-    label, size = family.label, HEADER_SIZE[family]
-    if state.walks:
-        rest = ipv6_chain.walk(table, state, long_chains)
-    else:
-        rest = _fetch_behind_options(table, state) if state.missing else []
-    onward = f"goto {table.chain(rest, f'{label}_odd')}"
-    clean = WHOLE.store(0) if state.used else ""
-    hide = [hide_tag(family), rule(clean, state.layout.store(1), onward)]
-    tagged = table.chain(hide, f"{label}_tagged")
-    whole = f"{octets(0)} == {_FIRST_OCTET[family]} meta length >= {size}"
-    whole_behind_tag = (
-        f"{octets(2, 2)} == {ETHERTYPES[family]:#x} "
-        f"{octets(TAG)} == {_FIRST_OCTET[family]} meta length >= {TAG + size}"
-    )
-    return [
-        rule(whole, _untagged(family), clean, onward),
-        *[f"{whole_behind_tag} meta protocol {tag:#x} goto {tagged}" for tag in VLAN_ETHERTYPES],
-    ]
+    def plain(self, clean: str) -> str:
+        """The rule that returns for a packet which needs no arranging."""
+        return rule(*self._plain_tests(), self._untagged, clean, "return")
 
+    def odd(self, clean: str) -> list[str]:
+        """Rules that arrange any other packet of this family, and then return."""
+        tagged = self._outbound_tags if self._state.outbound else self._inbound_tags
+        cases = [(rule(self._whole, self._untagged), self._as_odd), *tagged]
+        return [rule(test, clean, onward) for test, onward in cases]
 
-def _fetch_behind_options(table: Table, state: State) -> list[str]:
-    rules = [rule(f"{_FRAGMENT_OFFSET} != 0", state.layout.store(0), state.no_transport, "return")]
-    for layout in layouts(Family.IPV4):
-        fetch = [state.layout.store(layout.number), *layout.fetch_transport(state)]
-        chain = table.chain(fetch, f"ipv4_fetch_{layout.number}")
-        test = f"{octets(0)} == {layout.first_octet:#x} {state.layout.equals(layout.tagged)}"
-        rules.append(f"{test} goto {chain}")
-    return rules
+    @cached_property
+    def put_back(self) -> list[str]:
+        """Rules that undo all that `odd` did to the packet."""
+        table, family, state = self._table, self._family, self._state
+        rules = []
+        if state.missing:
+            undo = {
+                layout.number: "jump "
+                + table.chain(
+                    layout.restore_transport(state), f"{family.label}_undo_{layout.number}"
+                )
+                for layout in layouts(family)[1:]
+            }
+            rules.append(f"{state.layout.read} vmap {state.layout.map(table, 'verdict', undo)}")
+        if state.walks:
+            rules += ipv6_chain.restore_first_header(state)
+        if state.odd.width:
+            rules.append(clear(state.layout, state.first_header))
+        hidden = state.tag_hidden.equals(1) or f"meta protocol != {ETHERTYPES[family]:#x}"
+        return [*[rule(state.odd.equals(1), x) for x in rules], rule(hidden, restore_tag(family))]
 
+    @property
+    def forget(self) -> str:
+        """Clears what arranging noted, once the packet is put back."""
+        state = self._state
+        notes = [state.any_missing, state.fragment, state.tag_hidden, state.odd]
+        return clear(*notes, *([] if state.outbound else [state.layout, state.first_header]))
 
-def restore(table: Table, family: Family, state: State) -> list[str]:
-    """Rules that undo all that `odd` did, clear the state and accept."""
-    rules = [rule(WHOLE.equals(0) if state.used else "", _untagged(family), "accept")]
-    if state.missing:
-        undo = {
-            layout.number: "jump "
-            + table.chain(layout.restore_transport(state), f"{family.label}_undo_{layout.number}")
-            for layout in layouts(family)[1:]
-        }
-        rules.append(f"{state.layout.read} vmap {state.layout.map(table, 'verdict', undo)}")
-    if state.walks:
-        rules += ipv6_chain.restore_first_header(state)
-    if state.used:
-        rules.append(WHOLE.store(0))
-    return [*rules, f"{_untagged(family)} accept", f"{restore_tag(family)} accept"]
+    @property
+    def untouched(self) -> str:
+        """The test for a packet that has nothing to undo and nothing noted."""
+        return rule(are_clear(*self._state.taken), self._untagged)
+
+    def _plain_tests(self) -> list[str]:
+        family, state = self._family, self._state
+        needed = max(state.missing, default=0)
+        size = HEADER_SIZE[family] + needed
+        tests = [f"{octets(0)} == {_FIRST_OCTET[family]}"]
+        if family is Family.IPV4 and needed:
+            length = f"{LENGTH[family].read} >= {size}"
+            tests = [f"{octets(0)} == 0x45", f"{_FRAGMENT_OFFSET} == 0", length]
+        elif state.walks:
+            tests.append(f"{PROTOCOL[family].read} != {ipv6_chain.extension_headers(self._table)}")
+            tests += [f"{LENGTH[family].read} >= {needed}"] if needed else []
+        return [*tests, reaches(size)]
+
+    @property
+    def _inbound_tags(self) -> list[tuple[str, str]]:
+        tests = [f"{self._whole_behind_tag} meta protocol {tag:#x}" for tag in VLAN_ETHERTYPES]
+        return [(test, self._as_tagged) for test in tests]
+
+    @cached_property
+    def _outbound_tags(self) -> list[tuple[str, str]]:
+        """The network offset is at the last tag in a bridged frame, but behind it in one from a
+        VLAN device or a packet socket. To tell which, flip a bit there and see where it shows.
+        """
+        table, family = self._table, self._family
+        plain = rule(*self._plain_tests(), "return")
+        at_header = table.chain([plain, rule(self._whole, self._as_odd), "accept"])
+        flip = f"{octets(0)} set {octets(0)} ^ 0x80"
+        second_tags = [f"{_in_frame(16, 2)} == {tag:#x}" for tag in VLAN_ETHERTYPES]
+        cases = []
+        for tags, tests in enumerate(([""], second_tags), 1):
+            start = _ETHERNET_HEADER + TAG * tags
+            first = _in_frame(start)
+            shows = f"{first} >= 0x80 {flip} goto {at_header}"
+            at_tag = rule(self._whole_behind_tag, self._as_tagged)
+            probe = table.chain([flip, shows, flip, at_tag, "accept"])
+            ip = f"{_in_frame(start - 2, 2)} == {ETHERTYPES[family]:#x}"
+            ip += f" {first} == {_FIRST_OCTET[family]}"
+            cases += [
+                (rule(test, ip, f"meta protocol {tag:#x}"), f"goto {probe}")
+                for test in tests
+                for tag in VLAN_ETHERTYPES
+            ]
+        return cases
+
+    def _fetch_behind_options(self) -> list[str]:
+        state = self._state
+        later = f"{_FRAGMENT_OFFSET} != 0"
+        rules = [rule(later, state.layout.store(0), state.no_transport, "return")]
+        for layout in layouts(Family.IPV4):
+            fetch = [state.layout.store(layout.number), *layout.fetch_transport(state)]
+            chain = self._table.chain(fetch, f"ipv4_fetch_{layout.number}")
+            test = f"{octets(0)} == {layout.first_octet:#x} {state.layout.equals(layout.tagged)}"
+            rules.append(f"{test} goto {chain}")
+        return rules

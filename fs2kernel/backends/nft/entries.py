@@ -1,9 +1,8 @@
 """The classifier's entries, one for each clause, and the nft rules of a list of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fs2kernel.backends.nft.actions import Actions
 from fs2kernel.backends.nft.matches import Key, Tests, address_test, comparison, translate
 from fs2kernel.backends.nft.state import State
 from fs2kernel.backends.nft.table import Table, rule
@@ -16,6 +15,9 @@ from fs2kernel.rules.fields import Family
 SHORT_LIST = 8
 # The kernel allows 15 levels under the base chain: two lead here, and three lead out.
 DEEPEST = 10
+
+# What a rule does when it matches. Each goes in an nft rule of its own, behind the match.
+Statements = Callable[[LoweredRule], list[str]]
 
 
 class Entry(NamedTuple):
@@ -44,10 +46,10 @@ def entries_of(family: Family, rules: Sequence[LoweredRule], state: State) -> li
 
 
 class Writer:
-    def __init__(self, table: Table, family: Family, actions: Actions) -> None:
+    def __init__(self, table: Table, family: Family, statements: Statements) -> None:
         self.table = table
         self.family = family
-        self._actions = actions
+        self._statements = statements
         self._comparisons: dict[tuple[Key, Ranges], str] = {}
 
     def tests(self, tests: Tests) -> list[str]:
@@ -67,5 +69,5 @@ class Writer:
             ]
             match = rule(*addresses, *self.tests(tests), guards)
             comment = f'comment "{item.id}"'
-            rules += [rule(match, step, comment) for step in self._actions.statements(item)]
+            rules += [rule(match, step, comment) for step in self._statements(item)]
         return rules

@@ -1,40 +1,43 @@
-"""The base chains: one for each device, whose one rule enters a load."""
+"""The base chains: one for each port, whose one rule enters a view of a load."""
 
 import re
+from collections.abc import Mapping
 
 from fs2kernel.backends.nft.names import TABLE, Names
 from fs2kernel.errors import UsageError
+from fs2kernel.lower.form import Port, Program
 
-_PREFIX = "ingress_"
-# Early, so that other ingress chains spend nothing on a packet that we drop.
-_PRIORITY = -500
+_HOOKS = {False: "ingress", True: "egress"}
+# Inbound early, so that other chains spend nothing on a packet that we drop. Outbound late, to
+# see the frame as it leaves.
+_PRIORITIES = {False: -500, True: 500}
 _LONGEST_DEVICE_NAME = 15
 
 
-def base_chain(device: str) -> str:
+def base_chain(port: Port) -> str:
     """Chain names cannot be quoted, so unusual octets become `/` and two hex digits."""
-    octets = device.encode(errors="surrogateescape")
-    return _PREFIX + re.sub(rb"[^\w.-]", lambda odd: b"/%02x" % odd[0][0], octets).decode()
+    octets = port.device.encode(errors="surrogateescape")
+    escaped = re.sub(rb"[^\w.-]", lambda odd: b"/%02x" % odd[0][0], octets).decode()
+    return f"{_HOOKS[port.outbound]}_{escaped}"
 
 
-def device_of(chain: str) -> str | None:
-    """The inverse of `base_chain`; None for any other chain."""
-    if not chain.startswith(_PREFIX):
-        return None
-    escaped = chain.removeprefix(_PREFIX).encode()
-    octets = re.sub(rb"/([0-9a-f]{2})", lambda odd: bytes([int(odd[1], 16)]), escaped)
-    return octets.decode(errors="surrogateescape")
+def views_by_port(program: Program) -> dict[Port, int]:
+    return {port: number for number, view in enumerate(program.views) for port in view.ports}
 
 
-def attach(device: str, names: Names) -> list[str]:
-    """Commands that send a device's packets to this load, in place of any other."""
-    chain = f"{TABLE} {base_chain(device)}"
-    hook = f"type filter hook ingress device {_quoted(device)} priority {_PRIORITY};"
-    return [
-        f"add chain {chain} {{ {hook} policy accept; }}",
-        f"flush chain {chain}",
-        f"add rule {chain} goto {names.entry}",
-    ]
+def attach(views: Mapping[Port, int], names: Names) -> list[str]:
+    """Commands that send each port's packets to its view of this load, in place of any other."""
+    commands = []
+    for port, view in views.items():
+        chain = f"{TABLE} {base_chain(port)}"
+        hook = f"hook {_HOOKS[port.outbound]} device {_quoted(port.device)}"
+        priority = _PRIORITIES[port.outbound]
+        commands += [
+            f"add chain {chain} {{ type filter {hook} priority {priority}; policy accept; }}",
+            f"flush chain {chain}",
+            f"add rule {chain} goto {names.entry(view)}",
+        ]
+    return commands
 
 
 def _quoted(device: str) -> str:

@@ -26,15 +26,15 @@ def extension_headers(table: Table) -> str:
     return table.value_set(_NEXT.type, ranges.points(EXTENSION_HEADERS))
 
 
-def walk(table: Table, state: State, long_chains: LongChains) -> list[str]:
+def walk(table: Table, state: State, long_chains: LongChains, first_time: str) -> list[str]:
     """Rules for a packet whose layout says, so far, only whether it is tagged."""
     extension = f"{_NEXT.read} {extension_headers(table)}"
     not_later = state.fragment.part(2, 1).equals(0)
-    steps = _Steps(table, state, long_chains)
+    steps = _Steps(table, state, long_chains, first_time)
     visits = []
     for layout in _LAYOUTS:
         here = state.layout.equals(layout.number)
-        visits.append(rule(here, not_later, extension, f"jump {steps.at(layout)}"))
+        visits.append(rule(here, not_later, extension, layout.has(8), f"jump {steps.at(layout)}"))
         if layout.tagged and layout.units in (1, 2):
             # Most chains are short.
             visits.append(f"{_NEXT.read} != {extension_headers(table)} return")
@@ -61,11 +61,15 @@ def restore_first_header(state: State) -> list[str]:
 
 
 class _Steps:
-    def __init__(self, table: Table, state: State, long_chains: LongChains) -> None:
+    def __init__(
+        self, table: Table, state: State, long_chains: LongChains, first_time: str
+    ) -> None:
         self._table = table
         self._state = state
         counter = table.counter(table.names.long_chains)
-        self._too_long = f"counter name {counter} {'drop' if long_chains == 'drop' else 'return'}"
+        verdict = "drop" if long_chains == "drop" else "return"
+        self._too_long = [rule(first_time, f"counter name {counter}", verdict)]
+        self._too_long += [verdict] if first_time else []
         position = state.layout.part(1, state.layout.width - 1)
         self._advance = {
             units: "goto " + table.chain([position.store(units)], f"ipv6_advance_{units}")
@@ -74,8 +78,7 @@ class _Steps:
         self._by_length = [self._length_map(units) for units in range(_LAST_UNIT)]
 
     def at(self, layout: Layout) -> str:
-        rules = [f"{test} return" for test in layout.lacks(8)]
-        rules += self._read(layout) if layout.units < _LAST_UNIT else [self._too_long]
+        rules = self._read(layout) if layout.units < _LAST_UNIT else self._too_long
         return self._table.chain(rules, f"ipv6_header_{layout.offset}")
 
     def _length_map(self, units: int) -> str:
@@ -96,6 +99,6 @@ class _Steps:
         return [
             *[rule(fragment, test, note(FRAGMENT_CODES[kind])) for kind, test in kinds.items()],
             rule(fragment, take_next, self._advance[layout.units + 1]),
-            f"{length} >= {_LAST_UNIT - layout.units} {self._too_long}",
+            *[f"{length} >= {_LAST_UNIT - layout.units} {step}" for step in self._too_long],
             f"{take_next} {length} vmap {self._by_length[layout.units]}",
         ]

@@ -32,6 +32,11 @@ def octets(offset: int, size: int = 1) -> str:
     return f"@nh,{offset * 8},{size * 8}"
 
 
+def reaches(size: int) -> str:
+    """The frame has that many octets. Outbound, `meta length` would count the link header."""
+    return f"{octets(size - 1)} >= 0"
+
+
 class Key(NamedTuple):
     offset: int
     size: int

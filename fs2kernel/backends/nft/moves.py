@@ -6,7 +6,7 @@ be written again afterwards. Raw writes touch no checksum, and undoing them rest
 
 from typing import NamedTuple
 
-from fs2kernel.backends.nft.matches import LENGTH, PROTOCOL, octets
+from fs2kernel.backends.nft.matches import LENGTH, PROTOCOL, octets, reaches
 from fs2kernel.backends.nft.state import State
 from fs2kernel.backends.nft.table import rule
 from fs2kernel.rules import fields
@@ -69,22 +69,16 @@ class Layout(NamedTuple):
         """Of an IPv4 header."""
         return 0x45 + self.units
 
-    def lacks(self, count: int) -> list[str]:
-        """Two tests, of which one holds unless `count` octets follow in packet and frame."""
+    def has(self, count: int) -> str:
+        """A test that `count` octets follow, in the packet and in the frame."""
         counted = HEADER_SIZE[self.family] if self.family is Family.IPV4 else 0
-        return [
-            f"{LENGTH[self.family].read} < {counted + self.extra + count}",
-            f"meta length < {self.offset + count}",
-        ]
+        length = f"{LENGTH[self.family].read} >= {counted + self.extra + count}"
+        return rule(length, reaches(self.offset + count))
 
     def fetch_transport(self, state: State) -> list[str]:
         """In IPv6 this spoils the next-header octet."""
-        rules = [
-            rule(test, bit.store(1))
-            for count, bit in state.missing.items()
-            for test in self.lacks(count)
-        ]
-        return rules + self._swaps(self._needed(state))
+        found = [rule(self.has(count), bit.store(0)) for count, bit in state.missing.items()]
+        return [state.no_transport, *found, *self._swaps(self._needed(state))]
 
     def restore_transport(self, state: State) -> list[str]:
         return self._swaps(self._needed(state)[::-1])

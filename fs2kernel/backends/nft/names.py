@@ -13,12 +13,11 @@ class Names(NamedTuple):
     token: str  # in the names of chains and sets, which belong to one load
     lineage: str  # in those of counters and limits, which a load inherits from the last
 
-    def local(self, name: str) -> str:
-        return f"load_{self.token}_{name}"
+    def local(self, name: str, view: int) -> str:
+        return f"load_{self.token}_view{view}_{name}" if view else f"load_{self.token}_{name}"
 
-    @property
-    def entry(self) -> str:
-        return self.local("enter")
+    def entry(self, view: int) -> str:
+        return self.local("enter", view)
 
     def matched(self, rule_id: str) -> str:
         return f"matched_{self.lineage}_{rule_id}"
@@ -29,6 +28,9 @@ class Names(NamedTuple):
     def limit(self, rule_id: str, rate: str) -> str:
         """The kernel cannot change a limit, so another rate needs another name."""
         return f"limit_{self.lineage}_{rule_id}_{re.sub('[ /]', '_', rate)}"
+
+    def pace(self, owner: str, rate: int) -> str:
+        return f"pace_{self.lineage}_{owner}_{rate}"
 
     @property
     def long_chains(self) -> str:

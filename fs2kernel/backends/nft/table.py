@@ -19,14 +19,18 @@ class Table:
 
     def __init__(self, names: Names, starts: Mapping[str, tuple[int, int]]) -> None:
         self.names = names
+        self.view = 0  # the one being written
         self._starts = starts
         self._objects: dict[str, str] = {}
         self._maps: list[str] = []
         self._chains: list[str] = []
         self._value_sets: dict[tuple[str, Ranges], str] = {}
 
+    def local(self, name: str) -> str:
+        return self.names.local(name, self.view)
+
     def chain(self, rules: Iterable[str], name: str | None = None) -> str:
-        name = self.names.local(name or str(len(self._chains)))
+        name = self.local(name or str(len(self._chains)))
         self._chains.append("\n\t\t".join([f"\tchain {name} {{", *rules]) + "\n\t}")
         return name
 
@@ -37,7 +41,7 @@ class Table:
         return name
 
     def limit(self, name: str, rate: str) -> str:
-        self._objects[name] = f"\tlimit {name} {{ rate over {rate}; }}"
+        self._objects[name] = f"\tlimit {name} {{ rate {rate}; }}"
         return name
 
     def map(self, key: str, value: str, elements: Sequence[str], *, intervals: bool = False) -> str:
@@ -56,7 +60,7 @@ class Table:
         return "\n".join([f"table {TABLE} {{", *parts, "}"])
 
     def _declare(self, kind: str, types: str, elements: Sequence[str], intervals: bool) -> str:
-        name = self.names.local(f"{kind}{len(self._maps)}")
+        name = self.local(f"{kind}{len(self._maps)}")
         # With a size, the kernel takes a fixed hash table, which is its fastest.
         shape = "flags interval" if intervals else f"size {len(elements)}"
         listed = ",\n\t\t\t".join(elements)
