@@ -6,6 +6,11 @@
 # edited during the run.
 SOURCES=(bench bpf fs2kernel tests)
 
+case $(uname -m) in
+aarch64) QEMU_PACKAGE=qemu-system-arm MACHINE=virt,gic-version=max CONSOLE=ttyAMA0 CPU=cortex-a57 ;;
+*) QEMU_PACKAGE=qemu-system-x86 MACHINE=q35 CONSOLE=ttyS0 CPU=qemu64 ;;
+esac
+
 # write_job COMMAND...
 write_job() {
     local name
@@ -61,6 +66,8 @@ clean_up_guest() {
 
 # run_in_guest COMMAND...
 run_in_guest() {
+    install_packages "$QEMU_PACKAGE" </dev/null >&2
+    fetch_kernel
     TIME_LIMIT=${FS2KERNEL_VM_SECONDS:-780}
     EXCHANGE=$(mktemp -d)
     trap clean_up_guest EXIT

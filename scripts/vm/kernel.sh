@@ -5,11 +5,6 @@ VM_CACHE=/var/cache/fs2kernel-vm
 TESTED_MODULES=(act_police cls_fw vrf 8021q ifb)
 BOOT_MODULES=(virtio_pci 9pnet_virtio 9p overlay)
 
-case $(uname -m) in
-aarch64) QEMU_PACKAGE=qemu-system-arm MACHINE=virt,gic-version=max CONSOLE=ttyAMA0 CPU=cortex-a57 ;;
-*) QEMU_PACKAGE=qemu-system-x86 MACHINE=q35 CONSOLE=ttyS0 CPU=qemu64 ;;
-esac
-
 needs_guest() {
     [[ ${FS2KERNEL_VM_ALWAYS-} ]] || ! modprobe --dry-run --quiet --all "${TESTED_MODULES[@]}"
 }
@@ -37,7 +32,7 @@ unpack_kernel() {
 
 # Sets RELEASE, and KERNEL to the directory that holds its boot/ and lib/modules/.
 fetch_kernel() {
-    install_packages "$QEMU_PACKAGE" cpio xz-utils zstd
+    install_packages cpio xz-utils zstd
     mkdir -p "$VM_CACHE"
     exec {lock}<"$VM_CACHE"
     flock "$lock"

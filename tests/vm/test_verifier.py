@@ -1,0 +1,69 @@
+"""A slice of the differential test, for a verifier and an nf_tables older than the host's.
+
+The cases are chosen to give the largest programs, and the longest ways through them.
+"""
+
+from functools import cache
+from random import Random
+
+import pytest
+
+from fs2kernel.backends.xdp.compiler import _CODE_FITS
+from fs2kernel.rules import fields
+from fs2kernel.rules.fields import Family
+from tests.support.comparison import assert_agrees, outcomes
+from tests.support.frames import udp_frame
+from tests.support.random_frames import draw_probe
+from tests.support.random_rules import Recipe, draw_rules
+from tests.support.rules import rules_of
+from tests.support.targets import NFT, XDP_CODE, XDP_TABLE
+
+pytestmark = pytest.mark.vm
+
+
+@cache
+def drawn(recipe):
+    rng = Random(1)
+    rules = draw_rules(rng, recipe).rules
+    frames = [draw_probe(rng, rules).frame for _ in range(300)]
+    assert any(outcome.matched for outcome in outcomes(rules, frames))
+    return rules, frames
+
+
+@pytest.mark.parametrize("family", Family, ids=lambda family: family.label)
+def test_a_tiny_set(lab, target, family):
+    assert_agrees(lab, target.settings(), *drawn(Recipe(4, families=(family,), continuing=0.0)))
+
+
+@pytest.mark.parametrize(("continuing", "long_chains"), [(0.0, "drop"), (0.9, "match")])
+def test_every_field(lab, target, continuing, long_chains):
+    rules, frames = drawn(Recipe(60, continuing=continuing, plain=0.3))
+    assert {part.kind for rule in rules for part in rule.components} == set(fields.FIELDS)
+    assert_agrees(lab, target.settings(long_chains=long_chains), rules, frames)
+
+
+@pytest.mark.parametrize("layout", ["mixed", "nested"])
+@pytest.mark.parametrize("target", [NFT, XDP_TABLE], ids=str)
+def test_a_set_that_crowds_the_index(lab, target, layout):
+    assert_agrees(lab, target.settings(), *drawn(Recipe(400, layout=layout)))
+
+
+def test_a_packet_that_matches_a_thousand_rules(lab):
+    lines = [f"ipv4 match packet-length >={n} then mark {n % 64} continue" for n in range(1000)]
+    frames = [udp_frame(size=size) for size in (60, 700, 1450)]
+    assert_agrees(lab, XDP_TABLE.settings(), rules_of(*lines).rules, frames)
+
+
+def test_a_long_list(lab, target):
+    ports = " ".join(map(str, range(1000, 2200, 2)))
+    rules = rules_of(f"ipv4 match source-port {ports} packet-length 60 62 then discard").rules
+    frames = [udp_frame(source_port=port, size=60 + port % 3) for port in range(990, 2210, 11)]
+    assert_agrees(lab, target.settings(), rules, frames)
+
+
+def test_the_longest_program_of_the_code_strategy(lab):
+    networks = [f"10.{n >> 8}.{n & 255}" for n in range(_CODE_FITS // 9 - 1)]
+    lines = [f"match destination {network}.0/24 then mark 1 continue" for network in networks]
+    rules = rules_of(*lines, "ipv4 match protocol udp source-port 53 then discard").rules
+    frames = [udp_frame(f"{network}.1", port) for network in networks[::20] for port in (53, 54)]
+    assert_agrees(lab, XDP_CODE.settings(), rules, frames)
