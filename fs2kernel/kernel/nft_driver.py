@@ -2,7 +2,7 @@
 
 import secrets
 import socket
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -28,27 +28,28 @@ class _PreparedLoad:
     def activate(self) -> None:
         # The kernel publishes the elements of some sets only after the rules of the same
         # transaction, and hides those of deleted ones before. So the switch stands alone.
-        unhook = _deletion(self._superseded())
+        before = nft_listing.chains()
+        unhook = _deletion(self._superseded(before))
         nftables.run(self.text)
         try:
             nftables.run("\n".join([*unhook, *self.switch]))
         except BaseException:
             with suppress(KernelError):
-                _delete_unused()
+                _delete_unused(nft_listing.chains())
             raise
         try:
-            _delete_unused()
+            _delete_unused(before, self.token)
         except KernelError as error:
             self.warnings.append(f"the rules are in force, but old chains are left: {error}")
 
     def close(self) -> None:
         """Nothing is held: the kernel first hears of a load in `activate`."""
 
-    def _superseded(self) -> list[str]:
+    def _superseded(self, chains: Mapping[str, str | None]) -> list[str]:
         """Base chains that these devices no longer need, and those that lost their device."""
         wanted = {(hooks.base_chain(port), port.device) for port in self.ports}
         others = _present() - {port.device for port in self.ports}
-        hooked = nft_listing.base_chains().items()
+        hooked = _hooked(chains).items()
         return [item[0] for item in hooked if item not in wanted and item[1] not in others]
 
 
@@ -57,8 +58,7 @@ class NftDriver:
 
     def attachments(self, devices: Sequence[Device]) -> dict[Device, Attachment]:
         try:
-            hooked = {device: chain for chain, device in nft_listing.base_chains().items()}
-            tokens = {dev: _token_in(hooked[dev.name]) for dev in devices if dev.name in hooked}
+            tokens = {device: _token_in(hooks.base_chain(Port(device.name))) for device in devices}
         except nft_listing.NoNftablesError:
             return {}
         return {device: Attachment(token, "ingress") for device, token in tokens.items() if token}
@@ -96,18 +96,23 @@ class NftDriver:
 
     def remove(self, devices: Sequence[Device]) -> None:
         try:
-            hooked = nft_listing.base_chains()
+            chains = nft_listing.chains()
         except nft_listing.NoNftablesError:
             return
+        hooked = _hooked(chains)
         # Newer kernels keep the base chain of a device that is gone.
         staying = _present() - {device.name for device in devices}
         leaving = [chain for chain, device in hooked.items() if device not in staying]
         if len(leaving) < len(hooked):
             if leaving:
                 nftables.run("\n".join(_deletion(leaving)))
-            _delete_unused()
-        elif hooked or nft_listing.chains():
+            _delete_unused(chains)
+        elif chains:
             nftables.run(f"delete table {TABLE}")
+
+
+def _hooked(chains: Mapping[str, str | None]) -> dict[str, str]:
+    return {chain: device for chain, device in chains.items() if device is not None}
 
 
 def _present() -> set[str]:
@@ -126,14 +131,14 @@ def _each(command: str, names: Sequence[str]) -> list[str]:
     return [f"{command} {TABLE} {name}" for name in names]
 
 
-def _delete_unused() -> None:
-    chains = nft_listing.chains()
-    bases = [chain for chain in chains if token_of(chain) is None]
-    if chains and not bases:
+def _delete_unused(listed: Mapping[str, str | None], newer: str | None = None) -> None:
+    """`newer` is the token of a load that has been put in force since the chains were listed."""
+    bases = _hooked(listed)
+    if listed and not bases and not newer:
         nftables.run(f"delete table {TABLE}")
         return
-    kept = {None, *map(_token_in, bases)}
-    chains = [name for name in chains if token_of(name) not in kept]
+    kept = {None, newer, *map(_token_in, bases)}
+    chains = [name for name in listed if token_of(name) not in kept]
     if not chains:
         return
     sets = [name for name in nft_listing.sets() if token_of(name) not in kept]

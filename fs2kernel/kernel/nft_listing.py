@@ -42,16 +42,18 @@ class StatefulObject(NamedTuple):
     counts: tuple[int, int]  # a counter's packets and bytes
 
 
-def chains() -> list[str]:
-    return [text(chain[_CHAIN_NAME]) for chain in _dump(_GET_CHAIN)]
+def chains() -> dict[str, str | None]:
+    """With the device of each base chain. Older kernels follow a device that is renamed.
 
-
-def base_chains() -> dict[str, str]:
-    """The device of each. Older kernels keep a chain on a renamed device, and give its new name."""
+    The kernel takes quadratic time over this: a second for 100,000 chains, five for twice that.
+    """
     return {
-        text(chain[_CHAIN_NAME]): text(attributes(chain[_CHAIN_HOOK]).get(_HOOK_DEVICE, b""))
+        text(chain[_CHAIN_NAME]): (
+            text(attributes(chain[_CHAIN_HOOK]).get(_HOOK_DEVICE, b""))
+            if _CHAIN_HOOK in chain
+            else None
+        )
         for chain in _dump(_GET_CHAIN)
-        if _CHAIN_HOOK in chain
     }
 
 
