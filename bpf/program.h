@@ -9,8 +9,6 @@ INLINE int filter(struct hook hook, struct packet *packet, int ipv6)
 	if (FS_ACTIONS & ACTION_CONTINUE)
 		outcome = untracked(&gathered, packet->zero);
 	clear_outcome(outcome);
-	if (FS_VIEWS > 1)
-		packet->view = forget(FS_VIEW_OF(ifindex_of(hook), hook.outbound), packet->zero);
 	classify(packet, outcome, ipv6);
 	return act(hook, outcome, forget(packet->length, packet->zero), ipv6);
 }
@@ -23,12 +21,14 @@ INLINE int run(struct hook hook)
 
 	if (!find_frame(hook, &frame))
 		return verdict(hook, 0);
+	if (FS_VIEWS > 1)
+		packet.view = forget(FS_VIEW_OF(ifindex_of(hook), hook.outbound), packet.zero);
 	if (FS_IPV4_FIELDS && frame.ethertype == BE16(ETHERTYPE_IPV4))
 		return parse_ipv4(&frame, &packet) ? filter(hook, &packet, 0) : verdict(hook, 0);
 	if (!FS_IPV6_FIELDS || frame.ethertype != BE16(ETHERTYPE_IPV6) ||
 	    !parse_ipv6(&frame, &packet, &long_chain))
 		return verdict(hook, 0);
-	if (unlikely(long_chain)) {
+	if (unlikely(long_chain) && FS_BOUNDS_CHAINS(forget(packet.view, packet.zero))) {
 		count(SLOT_LONG_CHAINS, packet.length);
 		if (FS_DROPS_LONG_CHAINS)
 			return verdict(hook, 1);

@@ -102,6 +102,7 @@ class View(NamedTuple):
     ports: tuple[Port, ...]  # all in one direction
     outbound: bool
     rules: tuple[LoweredRule, ...]  # in precedence order; only those that can match
+    bounds_chains: bool  # a rule here reads behind IPv6 headers, so the bound on them applies
 
     def of(self, family: Family) -> list[LoweredRule]:
         return [item for item in self.rules if item.rule.family is family]
@@ -113,7 +114,7 @@ class Program:
 
     rules: tuple[LoweredRule, ...]  # in precedence order, IPv4 first
     settings: Settings
-    bounds_chains: bool  # IPv6 header chains are walked, and long ones are counted, in all views
+    bounds_chains: bool  # some view does
     # Each device is in one inbound view, and in an outbound one only if it has such rules. The
     # first view is inbound; it has no ports when no device was named.
     views: tuple[View, ...]

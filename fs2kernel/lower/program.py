@@ -13,7 +13,6 @@ from fs2kernel.lower.scope import Scopes, is_scoped
 from fs2kernel.rules import fields
 from fs2kernel.rules.actions import Actions
 from fs2kernel.rules.components import Prefix, TermList
-from fs2kernel.rules.evaluator import reads_behind_header_chain
 from fs2kernel.rules.rule import Rule, RuleSet
 from fs2kernel.settings import Settings
 
@@ -95,11 +94,12 @@ def lower(rule_set: RuleSet, settings: Settings, host: Host | None = None) -> Pr
         except RuleError as error:
             refused.append(Refusal(rule.where, str(error), rule.id, rule_text(rule)))
     lowered, policers, policer_warnings = assign_policers(lowered, settings, host)
+    views = placer.scopes.views(lowered)
     return Program(
         rules=tuple(lowered),
         settings=settings,
-        bounds_chains=reads_behind_header_chain(item.rule for item in lowered),
-        views=placer.scopes.views(lowered),
+        bounds_chains=any(view.bounds_chains for view in views),
+        views=views,
         policers=policers,
         routes=placer.routes.used,
         refused=tuple(refused),

@@ -7,6 +7,7 @@ from fs2kernel.lower.form import LoweredRule, Port, View
 from fs2kernel.lower.host import Host
 from fs2kernel.lower.redirects import table_of
 from fs2kernel.rules.actions import EVERYWHERE, Scope
+from fs2kernel.rules.evaluator import reads_behind_header_chain
 from fs2kernel.rules.rule import Rule
 from fs2kernel.settings import Settings
 
@@ -29,23 +30,20 @@ class Scopes:
 
     def views(self, rules: Sequence[LoweredRule]) -> tuple[View, ...]:
         """Ports that are in the same scopes share a view."""
-        matchable = [item for item in rules if item.clauses]
         if not self._ports or not self._inbound:
-            return (View(tuple(map(Port, self._host.devices)), False, tuple(matchable)),)
+            return (_view(list(map(Port, self._host.devices)), rules),)
         scopes = {self._inbound, *self._ports.values()}
         alike: dict[tuple[bool, ...], list[Port]] = {}
         for outbound in (False, True):
             for port in (Port(device, outbound) for device in self._host.devices):
                 alike.setdefault((outbound, *(port in scope for scope in scopes)), []).append(port)
         views = [
-            View(
-                tuple(ports),
-                ports[0].outbound,
-                tuple(item for item in matchable if ports[0] in self.ports(item.rule)),
-            )
+            _view(ports, [item for item in rules if ports[0] in self.ports(item.rule)])
             for ports in alike.values()
         ]
-        return tuple(view for view in views if view.rules or not view.outbound)
+        return tuple(
+            view for view in views if view.rules or view.bounds_chains or not view.outbound
+        )
 
     def _find(self, scope: Scope, vpn: bool) -> frozenset[Port]:
         if not self._host.devices:
@@ -70,6 +68,12 @@ class Scopes:
             for outbound, wanted in ((False, entry.inbound), (True, entry.outbound))
             if wanted and device in self._host.devices
         )
+
+
+def _view(ports: list[Port], rules: Sequence[LoweredRule]) -> View:
+    matchable = tuple(item for item in rules if item.clauses)
+    bounds_chains = reads_behind_header_chain(item.rule for item in rules)
+    return View(tuple(ports), any(port.outbound for port in ports), matchable, bounds_chains)
 
 
 def is_scoped(rule: Rule) -> bool:

@@ -3,6 +3,10 @@
 import json
 import re
 import shlex
+import sys
+from collections import Counter
+from dataclasses import replace
+from random import Random
 
 import pytest
 
@@ -12,12 +16,17 @@ from fs2kernel.backends.xdp.compiler import _CODE_FITS
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import deploy
 from fs2kernel.lower.program import lower
+from fs2kernel.rules.actions import InterfaceSet, Scope
+from fs2kernel.rules.evaluator import Evaluator
+from fs2kernel.rules.rule import RuleSet
 from fs2kernel.settings import Settings
-from tests.support.comparison import assert_agrees
+from tests.support.comparison import LONG_CHAINS, assert_agrees, expected_bytes, packet_counts
 from tests.support.enforcing import enforce
 from tests.support.lab import run
+from tests.support.random_frames import draw_probe
+from tests.support.random_rules import Recipe, draw_rules
 from tests.support.rules import rules_of
-from tests.support.targets import XDP_CODE, XDP_TABLE
+from tests.support.targets import BCC_TARGETS, XDP_CODE, XDP_TABLE
 
 BOTH = pytest.mark.parametrize("xdp", [XDP_CODE, XDP_TABLE], ids=str)
 DROP_DNS = "ipv4 match protocol udp source-port 53 then discard"
@@ -110,3 +119,40 @@ def test_code_holds_what_it_promises_and_refuses_more(lab):
     with pytest.raises(KernelError, match="use --strategy table"):
         enforce(XDP_CODE, [lab.device], *lines(_CODE_FITS))
     assert lab.passes([from_port(53), from_port(54)]) == [False, True]
+
+
+@pytest.mark.parametrize("xdp", [XDP_CODE, XDP_TABLE, *BCC_TARGETS], ids=str)
+def test_each_view_follows_its_own_random_rules(lab, xdp):
+    """Frames meet the inbound rules of in0, and then the outbound ones of out0."""
+    rng = Random(3)
+    scopes = [Scope(interface_sets=(InterfaceSet(1),))]
+    scopes += [Scope(interface_sets=(InterfaceSet(2, False, True),))] * 2
+    rules = [replace(rule, scope=rng.choice(scopes)) for rule in draw_rules(rng, Recipe(45)).rules]
+    frames = [draw_probe(rng, rules).frame for _ in range(2000)]
+    settings = xdp.settings(interface_groups={1: ("in0",), 2: ("out0",)})
+    deploy.apply(RuleSet(tuple(rules)), ["in0", "out0"], settings)
+    expected, counts = frames, Counter()
+    for scope in scopes[:2]:
+        evaluator = Evaluator(rule for rule in rules if rule.scope == scope)
+        outcomes = [frame and evaluator.evaluate(frame) for frame in expected]
+        counts.update(rule.id for outcome in filter(None, outcomes) for rule in outcome.matched)
+        counts[LONG_CHAINS] += sum(outcome.long_chain for outcome in filter(None, outcomes))
+        before = expected
+        expected = [
+            frame and expected_bytes(frame, o) for frame, o in zip(before, outcomes, strict=True)
+        ]
+        assert expected != before
+    assert lab.send(frames) == expected
+    assert packet_counts("in0", settings) == +counts
+
+
+def test_bcc_refuses_an_index_that_it_cannot_walk(lab):
+    lines = [f"ipv4 match packet-length >={low} then mark 1 continue" for low in range(400)]
+    with pytest.raises(KernelError, match="use --toolchain clang"):
+        enforce(BCC_TARGETS[1], [lab.device], *lines)
+
+
+def test_without_bcc_the_error_says_where_to_get_it(lab, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bcc", None)
+    with pytest.raises(KernelError, match="apt-get install python3-bpfcc"):
+        enforce(BCC_TARGETS[0], [lab.device], DROP_DNS)

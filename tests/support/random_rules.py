@@ -28,9 +28,6 @@ COMMON_VALUES = {
 }
 # Too high for a test's frames to reach, so that the verdict does not depend on the clock.
 _HIGH_RATES = (2.0**30, 2.0**40, 2.0**127, math.inf)
-# nftables has few bits for the actions of rules that continue, and refuses a set that needs more.
-_MAX_CONTINUING_RATES = 7
-_CONTINUING_MARKS = (0, 1, 10, 21, 42, 46, 63)
 LAYOUTS = ("mixed", "one victim", "many victims", "no destination", "nested")
 
 
@@ -93,7 +90,7 @@ def draw_actions(rng, continuing):
     actions = Actions(
         byte_rate=rng.choice(_HIGH_RATES) if rng.random() < 0.15 else None,
         packet_rate=rng.choice(_HIGH_RATES) if rng.random() < 0.15 else None,
-        dscp=rng.choice(_CONTINUING_MARKS if continues else range(64)) if marks else None,
+        dscp=rng.randrange(64) if marks else None,
         continues=continues,
         sample=rng.random() < 0.05,
     )
@@ -157,13 +154,4 @@ class _RuleMaker:
 
 def draw_rules(rng, recipe):
     maker = _RuleMaker(rng, recipe)
-    rules = [maker.rule() for _ in range(recipe.size)]
-    limiting = [
-        position
-        for position, rule in enumerate(rules)
-        if rule.actions.continues and (rule.actions.byte_rate or rule.actions.packet_rate)
-    ]
-    for position in limiting[_MAX_CONTINUING_RATES:]:
-        unlimited = replace(rules[position].actions, byte_rate=None, packet_rate=None)
-        rules[position] = replace(rules[position], actions=unlimited)
-    return rule_set(rules)
+    return rule_set(maker.rule() for _ in range(recipe.size))

@@ -62,6 +62,7 @@ def compile_program(
     constants: dict[str, int | str] = {
         "FS_ACTIONS": int(actions),
         "FS_WALKS_CHAIN": int(program.bounds_chains),
+        "FS_BOUNDS_CHAINS(view)": _bounding_views(program),
         "FS_DROPS_LONG_CHAINS": int(settings.long_chains == "drop"),
         "FS_OUTBOUND": int(outbound),
         "FS_VIEWS": memory.views,
@@ -76,6 +77,11 @@ def compile_program(
     text = source.assemble(constants, classifier)
     sizes = (memory.size + SLACK, counters * 16, ring_size)
     return Compiled(strategy, text, octets, hits.by_id, outbound, samples, *sizes)
+
+
+def _bounding_views(program: Program) -> str:
+    others = [number for number, view in enumerate(program.views) if not view.bounds_chains]
+    return f"({' && '.join(f'(view) != {number}' for number in others) or 1})"
 
 
 def _view_expression(program: Program) -> str:
