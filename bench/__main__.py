@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict
 from lzma import LZMAError
 from pathlib import Path
@@ -10,17 +11,19 @@ from typing import get_args
 
 import click
 
+from bench import flooding, rates
 from bench.measure import Method, Row, measure
 from bench.namespace import fresh_namespace
 from bench.replay import WrongVerdictError
 from bench.workloads import Workload, classbench, flood
-from fs2kernel.errors import Fs2KernelError
+from fs2kernel.errors import Fs2KernelError, KernelError
 from fs2kernel.rules.fields import Family
 from fs2kernel.settings import Settings, Strategy
 
 _FLOODS = {f"flood-{family.label}": family for family in Family}
 _SIZES = (10, 100, 1_000, 10_000, 100_000)
 _COLUMNS = "{:<12} {:>7}  {:<16} {:>9} {:>10} {:>8}"
+_RATE_COLUMNS = "{:<8} {:>12} {:<24} {:>8} {:>10}"
 
 
 def _read_classbench(path: Path) -> Workload:
@@ -47,7 +50,17 @@ def _print_table(rows: Iterator[Row]) -> None:
         click.echo(_COLUMNS.format(row.workload, f"{row.rules:,}", row.contender, *figures))
 
 
-@click.command(context_settings={"show_default": True})
+@contextmanager
+def _scratch_settings() -> Iterator[Settings]:
+    """In a network namespace and a state directory that go away afterwards."""
+    try:
+        with fresh_namespace(), TemporaryDirectory() as state_dir:
+            yield Settings(backend="xdp", state_dir=Path(state_dir))
+    except (Fs2KernelError, WrongVerdictError, PermissionError) as error:
+        raise click.ClickException(str(error)) from error
+
+
+@click.group(invoke_without_command=True, context_settings={"show_default": True})
 @click.option(
     "-w",
     "--workload",
@@ -98,18 +111,72 @@ def main(
 
     Verdicts are checked before anything is timed. -w, -n, -c and -s may be repeated.
     """
+    if click.get_current_context().invoked_subcommand:
+        return
     files = [_read_classbench(path) for path in paths]
-    try:
-        with fresh_namespace(), TemporaryDirectory() as state_dir:
-            settings = Settings(backend="xdp", state_dir=Path(state_dir))
-            method = Method(settings, strategies, rounds, packets)
-            rows = _rows(floods or ([] if files else list(_FLOODS)), sizes, files, method)
-            if as_json:
-                click.echo(json.dumps({"rows": [asdict(row) for row in rows]}, indent=2))
-            else:
-                _print_table(rows)
-    except (Fs2KernelError, WrongVerdictError, PermissionError) as error:
-        raise click.ClickException(str(error)) from error
+    with _scratch_settings() as settings:
+        method = Method(settings, strategies, rounds, packets)
+        rows = _rows(floods or ([] if files else list(_FLOODS)), sizes, files, method)
+        if as_json:
+            click.echo(json.dumps({"rows": [asdict(row) for row in rows]}, indent=2))
+        else:
+            _print_table(rows)
+
+
+def _rate_rows(
+    limiters: Sequence[str], cases: Sequence[rates.Case], settings: Settings, seconds: float
+) -> Iterator[rates.RateRow]:
+    for limiter in limiters or rates.LIMITERS:
+        try:
+            yield from rates.measure_rates(limiter, cases, settings, seconds)
+        except KernelError as error:
+            if limiters or not limiter.endswith("tc"):
+                raise
+            click.echo(f"{limiter} is not measured: {error.message}", err=True)
+
+
+def _print_rates(rows: Iterator[rates.RateRow]) -> None:
+    click.echo(_RATE_COLUMNS.format("limiter", "limit", "", "offered", "delivered"))
+    for row in rows:
+        unit = f"{row.unit}/s{', alternatives' if row.alternatives else ''}"
+        figures = (f"{row.offered:.1f}x", f"{row.delivered:.1%}")
+        click.echo(_RATE_COLUMNS.format(row.limiter, f"{row.limit:,}", unit, *figures))
+
+
+@main.command("rates")
+@click.option(
+    "-l",
+    "--limiter",
+    "limiters",
+    type=click.Choice(list(rates.LIMITERS)),
+    multiple=True,
+    help="Default: all that this kernel has.",
+)
+@click.option("-b", "--byte-rate", "byte_rates", type=click.IntRange(100), multiple=True)
+@click.option("-p", "--packet-rate", "packet_rates", type=click.IntRange(1), multiple=True)
+@click.option("--seconds", type=click.FloatRange(0.01, 60), default=2.0, help="The least window.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+def rates_command(
+    limiters: Sequence[str],
+    byte_rates: Sequence[int],
+    packet_rates: Sequence[int],
+    seconds: float,
+    as_json: bool,
+) -> None:
+    """Offer each limiter ten times its limit from two CPUs, and see what it delivers.
+
+    By default the limits are 1 kB/s to 100 MB/s, and 10 to 100,000 packets/s. -l, -b and -p may
+    be repeated.
+    """
+    if not (byte_rates or packet_rates):
+        byte_rates, packet_rates = rates.BYTE_RATES, rates.PACKET_RATES
+    with _scratch_settings() as settings:
+        flooding.make_links()
+        rows = _rate_rows(limiters, rates.cases(byte_rates, packet_rates), settings, seconds)
+        if as_json:
+            click.echo(json.dumps({"rows": [asdict(row) for row in rows]}, indent=2))
+        else:
+            _print_rates(rows)
 
 
 if __name__ == "__main__":

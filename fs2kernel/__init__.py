@@ -4,7 +4,7 @@ rules = fs2kernel.load("attack.rules")
 fs2kernel.apply(rules, ["eth0"])
 """
 
-from fs2kernel.api import Compiled, apply, compile, explain, flush, load, loads, status
+from fs2kernel.api import Compiled, apply, compile, flush, load, loads, status
 from fs2kernel.errors import (
     Fs2KernelError,
     KernelError,
@@ -19,6 +19,7 @@ from fs2kernel.rules.evaluator import Outcome
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.rule import Rule, RuleSet
 from fs2kernel.settings import Settings
+from fs2kernel.traffic.viewpoint import explain
 
 __all__ = [
     "Actions",

@@ -4,6 +4,7 @@ from fs2kernel import api
 from fs2kernel.cli import options, output
 from fs2kernel.cli.command import subcommand
 from fs2kernel.cli.progress_bar import progress_bar
+from fs2kernel.cli.status import policer_text
 from fs2kernel.kernel.reports import Applied, DeviceChange
 from fs2kernel.settings import Settings
 
@@ -51,9 +52,10 @@ def command(
 def headline(applied: Applied) -> str:
     verb = "Would apply" if applied.dry_run else "Applied"
     strategy = f", {applied.strategy} strategy" if applied.strategy else ""
+    policer = f" Rates use the {policer_text(applied.policer)}." if applied.policer else ""
     refused = f" {len(applied.refused):,} refused." if applied.refused else ""
     rules = output.count(applied.rules, "rule")
-    return f"{verb} {rules} with {applied.backend}{strategy} ({applied.why}).{refused}"
+    return f"{verb} {rules} with {applied.backend}{strategy} ({applied.why}).{policer}{refused}"
 
 
 def _summary(change: DeviceChange) -> str:
@@ -69,6 +71,7 @@ def _document(applied: Applied) -> dict[str, Any]:
         "backend": applied.backend,
         "why": applied.why,
         "strategy": applied.strategy,
+        "policer": applied.policer,
         "dry_run": applied.dry_run,
         "rule_count": applied.rules,
         "devices": [

@@ -17,6 +17,7 @@ from fs2kernel.settings import Settings
     "  --packet 'udp 203.0.113.9:53 > 192.0.2.10:4000 length 1400'",
     "fs2kernel explain attack.rules \\",
     "  --packet 'destination 2001:db8::1 protocol tcp tcp-flags S'",
+    "fs2kernel explain attack.rules --config site.toml --dev eth1 --outbound --pcap out.pcap",
 )
 @click.option(
     "--packet",
@@ -28,16 +29,22 @@ from fs2kernel.settings import Settings
 @click.option(
     "--pcap", type=options.path_type(), metavar="FILE", help="A pcap or pcapng file, or -."
 )
+@click.option(
+    "--dev", "device", metavar="IF", help="The packets' interface, for interface sets and VPNs."
+)
+@options.switch("outbound", help="The packets leave by that interface.")
 @options.switch("totals-only", help="Print the totals, and no line for each packet.")
 @options.all_rows
 @options.keep_going
 @options.as_json
-@options.with_settings("long_chains")
+@options.with_settings("long_chains", *options.SITE)
 @options.rule_files
 def command(
     load: options.Loader,
     descriptions: tuple[str, ...],
     pcap: Path | None,
+    device: str | None,
+    outbound: bool,
     totals_only: bool,
     all_rows: bool,
     keep_going: bool,
@@ -46,16 +53,18 @@ def command(
 ) -> int:
     """Show which rules match a packet, and what happens to it.
 
-    With --pcap, also totals for each rule: what these rules would do to that traffic. The
-    kernel takes no part. FILE may be - for standard input.
+    With --pcap, also totals for each rule: what these rules would do to that traffic. No
+    packet meets the kernel. FILE may be - for standard input.
     """
     from fs2kernel.cli import explanations
     from fs2kernel.traffic.replay import Replay
+    from fs2kernel.traffic.viewpoint import Viewpoint
 
     descriptions, pcap = _one_source(descriptions, pcap)
     with progress_bar():
         rule_set = load()
-    replay = Replay(rule_set, settings, pcap or descriptions)
+    viewpoint = Viewpoint(rule_set, settings, device, outbound)
+    replay = Replay(viewpoint, pcap or descriptions)
 
     packets = []
     with progress_bar(as_json or totals_only or not sys.stdout.isatty()):
@@ -67,11 +76,13 @@ def command(
             describe = explanations.in_brief if pcap else explanations.in_full
             output.lines(line for packet in replay for line in describe(packet))
 
-    warnings = [*rule_set.warnings, *replay.warnings]
+    warnings = [*rule_set.warnings, *viewpoint.warnings, *replay.warnings]
     if as_json:
         refused = output.refusals_json(rule_set.refused)
         totals = explanations.totals_json(rule_set, replay.totals)
-        output.document({"packets": packets, **totals, "refused": refused, "warnings": warnings})
+        left_out = [rule.id for rule in viewpoint.out_of_scope]
+        remarks = {"out_of_scope": left_out, "refused": refused, "warnings": warnings}
+        output.document({"packets": packets, **totals, **remarks})
     elif pcap or totals_only:
         if not totals_only:
             output.say("")

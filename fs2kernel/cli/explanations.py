@@ -1,5 +1,6 @@
 """How `explain` words a packet's outcome and the totals."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import lru_cache
@@ -8,17 +9,20 @@ from typing import Any
 from fs2kernel.cli import output
 from fs2kernel.cli.tables import RuleRow, rule_table, table
 from fs2kernel.formats.text_writer import actions_text, rule_text
+from fs2kernel.lower.form import Route
 from fs2kernel.rules.evaluator import Outcome
 from fs2kernel.rules.rule import Rule, RuleSet
 from fs2kernel.traffic.replay import Explained
 from fs2kernel.traffic.summary import summarise
 from fs2kernel.traffic.totals import Totals, effect, verdict
+from fs2kernel.traffic.viewpoint import Destination
 
 
 def in_brief(item: Explained) -> Iterator[str]:
     ids = " ".join(rule.id for rule in item.outcome.matched) or "no match"
     summary = summarise(item.packet)
-    yield f"{item.number} {summary}: {_outcome_text(item.outcome)} ({ids})"
+    leads = f" [{_destination_text(item.destination)}]" if item.destination else ""
+    yield f"{item.number} {summary}: {_outcome_text(item.outcome)}{leads} ({ids})"
 
 
 def in_full(item: Explained) -> Iterator[str]:
@@ -29,15 +33,23 @@ def in_full(item: Explained) -> Iterator[str]:
     if not item.outcome.matched:
         yield "  matches no rule"
     yield f"  outcome: {_outcome_text(item.outcome)}"
+    if item.destination:
+        yield f"  redirect: {_destination_text(item.destination)}"
 
 
 def packet_json(item: Explained) -> dict[str, Any]:
+    actions = effect(item.outcome)
     return {
         "number": item.number,
         "summary": summarise(item.packet),
         "matched": [_rule_json(rule) for rule in item.outcome.matched],
         "verdict": verdict(item.outcome),
-        "actions": actions_text(effect(item.outcome)),
+        "actions": actions_text(actions),
+        "byte_rate": _limit(actions.byte_rate),
+        "packet_rate": _limit(actions.packet_rate),
+        "dscp": actions.dscp,
+        "sample": actions.sample,
+        "redirect": item.destination and _destination_json(item.destination),
         "long_chain": item.outcome.long_chain,
     }
 
@@ -70,6 +82,33 @@ def show_totals(rule_set: RuleSet, totals: Totals, all_rows: bool) -> None:
 @lru_cache(maxsize=4096)
 def _rule_json(rule: Rule) -> dict[str, Any]:
     return {"id": rule.id, "text": rule_text(rule)}
+
+
+def _limit(rate: float | None) -> float | None:
+    return rate if rate and math.isfinite(rate) else None
+
+
+def _destination_text(destination: Destination) -> str:
+    route = destination.route
+    if route is None:
+        return f"unresolved: {destination.unresolved}"
+    if route.address is None:
+        vrf = f"VRF {destination.vrf}, " if destination.vrf else ""
+        return f"to {vrf}table {route.table}"
+    if route.copy:
+        return f"a copy to next hop {route.address}, and the original goes on"
+    return f"to next hop {route.address}"
+
+
+def _destination_json(destination: Destination) -> dict[str, Any]:
+    route = destination.route or Route()
+    return {
+        "vrf": destination.vrf,
+        "table": route.table,
+        "next_hop": route.address and str(route.address),
+        "copy": route.copy,
+        "unresolved": destination.unresolved,
+    }
 
 
 def _outcome_text(outcome: Outcome) -> str:

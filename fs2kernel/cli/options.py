@@ -168,6 +168,10 @@ def _note_json(context: click.Context, _: click.Parameter, as_json: bool) -> boo
     return as_json
 
 
-as_json = switch("json", "as_json", callback=_note_json, help="Print one JSON document.")
+def json_switch(help: str) -> Decorator:
+    return switch("json", "as_json", callback=_note_json, help=help)
+
+
+as_json = json_switch("Print one JSON document.")
 keep_going = switch("keep-going", help="Report bad rules and use the others.")
 all_rows = switch("all", "all_rows", help="List every rule, however many there are.")

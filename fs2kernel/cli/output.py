@@ -19,7 +19,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def write(text: str, *, err: bool = False) -> None:
+def write(text: str | bytes, *, err: bool = False) -> None:
     """For text that is known to be safe."""
     try:
         click.echo(text, nl=False, err=err)
@@ -47,6 +47,10 @@ def document(content: Mapping[str, Any]) -> None:
     import json
 
     write(json.dumps(content) + "\n")
+
+
+def note(text: str) -> None:
+    _remarks("note", "cyan", [text])
 
 
 def warnings(texts: Iterable[str]) -> None:

@@ -35,24 +35,61 @@ def show_device(device: DeviceStatus, all_rows: bool = False) -> None:
         return
     how = [device.backend, device.mode and f"{device.mode} mode"]
     how += [device.strategy and f"{device.strategy} strategy"]
+    how += [policer_text(device.policer)]
     rules = output.count(len(device.rules), "rule")
     output.say(f"{device.name}: {rules} on {', '.join(filter(None, how))}")
     if device.shared_with:
         output.say(f"Counters and rates are shared with {', '.join(device.shared_with)}.")
     rule_table([_row(rule) for rule in device.rules], all_rows)
+    troubles = [f"trouble: rule {rule.id}: {rule.trouble}" for rule in device.rules if rule.trouble]
+    _some_of(troubles, "have trouble", all_rows)
     if device.long_chains:
         packets = output.count(device.long_chains, "IPv6 packet")
         output.say(f"{packets} had more extension headers than are walked.")
-    shown = device.refused if all_rows else device.refused[:MAX_ROWS]
-    output.lines(f"refused: {refusal}" for refusal in shown)
-    if hidden := len(device.refused) - len(shown):
-        output.say(f"{hidden:,} more were refused; --all lists every one.")
+    _some_of([f"refused: {refusal}" for refusal in device.refused], "were refused", all_rows)
+
+
+def policer_text(policer: str | None) -> str:
+    return f"{policer} policer" if policer else ""
+
+
+def _some_of(lines: list[str], state: str, all_rows: bool) -> None:
+    shown = lines if all_rows else lines[:MAX_ROWS]
+    output.lines(shown)
+    if hidden := len(lines) - len(shown):
+        output.say(f"{hidden:,} more {state}; --all lists every one.")
+
+
+def _passed_and_dropped(rule: RuleStatus) -> tuple[int, int] | tuple[None, None]:
+    """By all of the rule's limiters. A tc policer meets what the in-path limiter let through."""
+    counts, policed = rule.counts, rule.policed
+    if policed:
+        return policed.passed, counts.over_packets + policed.dropped
+    if rule.limiters or counts.over_packets:
+        return counts.packets - counts.over_packets, counts.over_packets
+    return None, None
 
 
 def _row(rule: RuleStatus) -> RuleRow:
-    over = rule.counts.over_packets
-    note = f"  # {over:,} dropped over the rate" if over else ""
+    passed, dropped = _passed_and_dropped(rule)
+    note = ""
+    if passed is not None:
+        limiters = "+".join(rule.limiters) or "inline"
+        note = f"  # {limiters}: {passed:,} passed, {dropped:,} dropped over the rate"
     return RuleRow(rule.id, rule.counts.packets, rule.counts.bytes, rule.text + note)
+
+
+def _rule_document(rule: RuleStatus) -> dict[str, Any]:
+    passed, dropped = _passed_and_dropped(rule)
+    return {
+        "id": rule.id,
+        "text": rule.text,
+        **rule.counts._asdict(),
+        "limiters": rule.limiters,
+        "passed": passed,
+        "dropped": dropped,
+        "trouble": rule.trouble,
+    }
 
 
 def _document(device: DeviceStatus) -> dict[str, Any]:
@@ -61,9 +98,8 @@ def _document(device: DeviceStatus) -> dict[str, Any]:
         "backend": device.backend,
         "mode": device.mode,
         "strategy": device.strategy,
-        "rules": [
-            {"id": rule.id, "text": rule.text, **rule.counts._asdict()} for rule in device.rules
-        ],
+        "policer": device.policer,
+        "rules": [_rule_document(rule) for rule in device.rules],
         "refused": output.refusals_json(device.refused),
         "long_chains": device.long_chains,
         "shared_with": device.shared_with,

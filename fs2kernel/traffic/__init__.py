@@ -1,1 +1,1 @@
-"""Packets for `explain` and `demo`: described, built, captured, summarised and counted."""
+"""Packets for the commands: described, built, captured, summarised and counted."""

@@ -2,31 +2,29 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import tee
 from pathlib import Path
 from typing import NamedTuple
 
-from fs2kernel import api
 from fs2kernel.rules import fields
 from fs2kernel.rules.evaluator import Outcome
 from fs2kernel.rules.packet import Packet, parse_frame
-from fs2kernel.rules.rule import RuleSet
-from fs2kernel.settings import Settings
 from fs2kernel.traffic.description import described_frame
 from fs2kernel.traffic.totals import Totals
+from fs2kernel.traffic.viewpoint import Destination, Viewpoint
 
 
 class Explained(NamedTuple):
     number: int  # from 1, as in Wireshark
     packet: Packet | None  # None for a frame that is not IP
     outcome: Outcome
+    destination: Destination | None  # of its redirect
 
 
 class Replay:
     """Iterate once; `totals` and `warnings` are whole at the end."""
 
-    def __init__(self, rules: RuleSet, settings: Settings, source: Path | Sequence[str]) -> None:
-        self._rules, self._settings = rules, settings
+    def __init__(self, viewpoint: Viewpoint, source: Path | Sequence[str]) -> None:
+        self._viewpoint = viewpoint
         self._frames: Iterable[bytes]
         self.totals = Totals()
         self.warnings: list[str] = []
@@ -39,12 +37,12 @@ class Replay:
             self._frames = [described_frame(text) for text in source]
 
     def __iter__(self) -> Iterator[Explained]:
-        frames, again = tee(self._frames)
-        outcomes = api.explain(self._rules, again, self._settings)
-        for number, (frame, outcome) in enumerate(zip(frames, outcomes, strict=True), 1):
-            packet = parse_frame(frame)
+        for number, frame in enumerate(self._frames, 1):
+            packet, outcome = parse_frame(frame), self._viewpoint.evaluate(frame)
+            redirect = outcome.redirect
+            destination = self._viewpoint.destination(redirect) if redirect else None
             self.totals.add(outcome, packet.values[fields.PACKET_LENGTH] if packet else 0)
-            yield Explained(number, packet, outcome)
+            yield Explained(number, packet, outcome, destination)
 
     def finish(self) -> None:
         deque(self, maxlen=0)

@@ -47,6 +47,34 @@ def test_apply_status_flush(cli, rules, lab, target):
     assert cli("status", "--json").json == {"devices": []}
 
 
+def test_status_shows_the_policer_and_what_it_passed(cli, rules, lab, target):
+    limited = rules(FIRST.replace("discard", "rate-limit-packets 0.01"), SECOND)
+    arguments = ("apply", limited, "--dev", lab.device, "--policer", "inline", *target.arguments)
+    assert "inline policer" in cli(*arguments).out
+    assert cli(*arguments, "--json").json["policer"] == "inline"
+    passed = sum(lab.passes(FRAMES * 50))
+    (device,) = cli("status", "--json").json["devices"]
+    shown = [(rule["limiters"], rule["passed"], rule["dropped"]) for rule in device["rules"]]
+    assert device["policer"] == "inline" and 0 < passed < 50
+    assert shown == [(["inline"], passed, 50 - passed), ([], None, None)]
+    assert f"# inline: {passed} passed, {50 - passed} dropped" in cli("status").out
+
+
+def test_an_unreachable_next_hop_is_named_with_its_rule(cli, rules, lab):
+    redirect = rules(FIRST.replace("discard", "redirect-ip 203.0.113.1"))
+    applied = cli("apply", redirect, "--dev", lab.device)
+    (rule,) = cli("status", "--json").json["devices"][0]["rules"]
+    assert applied.status == 0 and rule["id"] in applied.err and "203.0.113.1" in rule["trouble"]
+    assert f"trouble: rule {rule['id']}: {rule['trouble']}" in cli("status").out
+
+
+def test_with_a_site_the_whole_corpus_is_enforced(cli, lab, target):
+    site = [f"--vrf={name}=100" for name in ("64496:100", "192.0.2.1:200", "64496:600")]
+    corpus = CORPUS / "updates.hex"
+    applied = cli("apply", corpus, "--dev", lab.device, *site, *target.arguments, "--json").json
+    assert (applied["rule_count"], applied["refused"]) == (23, [])
+
+
 def test_auto_says_what_it_chose_and_why(cli, rules, lab, monkeypatch, tmp_path):
     chosen = cli("apply", rules(FIRST), "--dev", lab.device, "--json").json
     assert (chosen["backend"], chosen["rule_count"]) == ("xdp", 1)

@@ -31,7 +31,7 @@ def test_a_warning_goes_to_stderr_and_is_no_failure(cli, rules):
 
 
 @pytest.mark.parametrize("backend", ["nft", "xdp"])
-def test_an_action_not_enforced_yet_stops_compile_but_not_check(cli, rules, tmp_path, backend):
+def test_an_unmapped_redirect_stops_compile_but_not_check(cli, rules, tmp_path, backend):
     redirect = "match destination 192.0.2.9/32 then redirect 64496:1"
     assert cli("check", rules(WIDE, redirect)).status == 0
     refused = cli("compile", "a.rules", "--backend", backend, "-o", "out")
@@ -42,3 +42,4 @@ def test_an_action_not_enforced_yet_stops_compile_but_not_check(cli, rules, tmp_
     assert printed.status == 0 and redirect in printed.err
     assert cli("compile", "a.rules", "--backend", backend, "--keep-going", "-o", "out").out == ""
     assert (tmp_path / "out").stat().st_size > 0
+    assert cli("compile", "a.rules", "--backend", backend, "--vrf", "64496:1=100").err == ""

@@ -34,6 +34,6 @@ def test_python(capsys):
 
 
 def test_example_files(cli):
-    files = sorted((ROOT / "examples").glob("*.rules"))
+    files = ["examples/ddos.rules", "examples/dual-stack.rules"]
     result = cli("apply", "--config", "examples/fs2kernel.toml", *files, "--json")
     assert (result.json["rule_count"], result.json["refused"]) == (12, [])

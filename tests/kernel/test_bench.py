@@ -27,6 +27,17 @@ def test_it_reports_every_contender():
     ]
 
 
+def test_rates_reports_every_limiter_under_overload():
+    arguments = "rates -l xdp -l nft -p 1000 --seconds 0.1 --json"
+    result = CliRunner().invoke(main, arguments.split(), catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    rows = json.loads(result.stdout)["rows"]
+    assert [(row["limiter"], row["alternatives"]) for row in rows] == [
+        (limiter, alternatives) for limiter in ("xdp", "nft") for alternatives in (False, True)
+    ]
+    assert all(0 < row["delivered"] < row["offered"] for row in rows)
+
+
 def test_a_contender_with_other_rules_is_refused(namespace):
     settings = XDP_TABLE.settings()
     with ExitStack() as resources:
