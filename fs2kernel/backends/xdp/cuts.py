@@ -3,7 +3,8 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import reduce
-from math import isqrt, log2
+from itertools import product
+from math import isqrt, log2, pow
 from operator import and_
 from random import Random
 from typing import NamedTuple
@@ -39,10 +40,11 @@ class Cut(NamedTuple):
 
 
 def _steps(entries: float) -> float:
-    """The cells visited in a chain built for this many entries."""
-    if entries <= SHORT_CHAIN:
-        return entries
-    return SHORT_CHAIN + log2(entries / SHORT_CHAIN) / 2
+    """The cells visited in a chain built for this many entries.
+
+    More than a logarithm, because a crowd needs probes side by side as well as in depth.
+    """
+    return entries if entries <= 2 else 2 + pow(log2(entries / 2), 1.5)
 
 
 def _subsets(bits: int) -> list[int]:
@@ -121,11 +123,11 @@ class Cutter:
         masks = Counter([entry.mask for entry in sample])
         if fixed := reduce(and_, masks) & ~known:
             yield Cut(fixed, 1)
-        for address in self._address_bits:
-            for bits in _usual_masks(masks, address, known):
-                yield Cut(bits, 1)
-                if most_pieces > 1 and any(0 < (bits & ~m).bit_count() <= 3 for m in masks):
-                    yield Cut(bits, most_pieces)
+        usual = [[*_usual_masks(masks, address, known), 0] for address in self._address_bits]
+        for bits in filter(None, map(sum, product(*usual))):
+            yield Cut(bits, 1)
+            if most_pieces > 1 and any(0 < (bits & ~mask).bit_count() <= 3 for mask in masks):
+                yield Cut(bits, most_pieces)
         shapes = Counter([entry.shape for entry in sample])
         for field in {check.field: None for shape in shapes for check in shape.checks}:
             if field is TRANSPORT:
