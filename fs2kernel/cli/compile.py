@@ -25,10 +25,17 @@ from fs2kernel.settings import Backend, Settings
 @click.option(
     "-o", "--output", "path", type=options.path_type(), metavar="OUT", help="Instead of stdout."
 )
-@options.devices("An interface for the nftables ruleset to hook. Repeat for more.")
+@options.devices("An interface for nftables to hook, and for scopes. Repeat for more.")
 @options.keep_going
 @options.with_settings(
-    "strategy", "long_chains", "burst", *options.SITE, "mark_mask", "tables", "sample_rate"
+    "strategy",
+    "toolchain",
+    "long_chains",
+    "burst",
+    *options.SITE,
+    "mark_mask",
+    "tables",
+    "sample_rate",
 )
 @options.rule_files
 def command(

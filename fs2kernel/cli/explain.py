@@ -17,7 +17,8 @@ from fs2kernel.settings import Settings
     "  --packet 'udp 203.0.113.9:53 > 192.0.2.10:4000 length 1400'",
     "fs2kernel explain attack.rules \\",
     "  --packet 'destination 2001:db8::1 protocol tcp tcp-flags S'",
-    "fs2kernel explain attack.rules --config site.toml --dev eth1 --outbound --pcap out.pcap",
+    "fs2kernel explain attack.rules --config site.toml \\",
+    "  --dev eth1 --outbound --pcap out.pcap",
 )
 @click.option(
     "--packet",

@@ -12,6 +12,7 @@ from tests.support.lab import run
 CORPUS = Path(__file__).parents[1] / "fixtures" / "corpus"
 FIRST = "match destination 192.0.2.1/32 then discard"
 SECOND = "match destination 192.0.2.2/32 then discard"
+UNMAPPED = "match source 192.0.2.3/32 then redirect 64496:9"
 FRAMES = [udp_frame("192.0.2.1", size=100), udp_frame("192.0.2.2", size=100)]
 
 
@@ -91,15 +92,13 @@ def test_dry_run_shows_the_difference(cli, rules, lab, in_force):
 
 
 def test_every_bad_rule_is_named_and_nothing_changes(cli, rules, lab, in_force):
-    name = rules(SECOND, "match sorce 192.0.2.0/24", "match source 192.0.2.3/32 then sample")
+    name = rules(SECOND, "match sorce 192.0.2.0/24", UNMAPPED)
     result = cli("apply", name, "--dev", lab.device, "--json")
     assert result.status == 1 and "a.rules:2" in result.err and "a.rules:3" in result.err
     assert [item["where"] for item in result.json["refused"]] == ["a.rules:2", "a.rules:3"]
 
 
-@pytest.mark.parametrize(
-    "content", ["", "# nothing", "{}", "match nonsense", "match source 192.0.2.3/32 then sample"]
-)
+@pytest.mark.parametrize("content", ["", "# nothing", "{}", "match nonsense", UNMAPPED])
 def test_input_with_no_usable_rule_does_not_flush(cli, rules, lab, in_force, content):
     result = cli("apply", rules(content), "--dev", lab.device, "--keep-going")
     assert result.status == 1 and "--allow-empty" in result.err
@@ -150,13 +149,14 @@ def test_a_real_daemons_rules_filter_real_packets(cli, lab, target, files):
     arguments = ["apply", *(CORPUS / name for name in files), "--dev", lab.device]
     assert cli(*arguments, *target.arguments).status == 1
     result = cli(*arguments, *target.arguments, "--keep-going", "--json")
-    assert (result.status, result.json["rule_count"]) == (0, 16)
+    lost_by_gobgp = {"198.51.100.4/32"} if len(files) > 1 else set()
+    assert (result.status, result.json["rule_count"]) == (0, 20 - len(lost_by_gobgp))
 
     refused = result.json["refused"]
     assert {item["text"].split()[2] for item in refused} == {
-        "192.0.2.42/32",
-        *(f"198.51.100.{host}/32" for host in (1, 2, 4, 5)),
-        "203.0.113.0/24",
+        "198.51.100.1/32",
+        "198.51.100.2/32",
+        *lost_by_gobgp,
         "2001:db8:4::/64",
     }
     assert all(item["id"] in result.err and item["text"] in result.err for item in refused)

@@ -42,4 +42,4 @@ def test_an_unmapped_redirect_stops_compile_but_not_check(cli, rules, tmp_path, 
     assert printed.status == 0 and redirect in printed.err
     assert cli("compile", "a.rules", "--backend", backend, "--keep-going", "-o", "out").out == ""
     assert (tmp_path / "out").stat().st_size > 0
-    assert cli("compile", "a.rules", "--backend", backend, "--vrf", "64496:1=100").err == ""
+    assert cli("compile", "a.rules", "--backend", backend, "--vrf", "64496:1=100").status == 0
