@@ -19,7 +19,7 @@ from fs2kernel.kernel import nft_listing
 from fs2kernel.kernel.devices import all_devices, named
 from fs2kernel.kernel.driver import Counters, Load
 from fs2kernel.kernel.nft_driver import NftDriver
-from fs2kernel.lower.form import SAMPLE_SIZE, Port, Route, View
+from fs2kernel.lower.form import SAMPLE_SIZE, Port, Route
 from fs2kernel.lower.host import Host
 from fs2kernel.lower.marks import mark_slice
 from fs2kernel.lower.program import lower
@@ -68,9 +68,11 @@ def hooked():
 def program_on(port, rule_set, change=lambda effect: effect, **settings):
     program = lower(rule_set, Settings(**settings))
     rules = tuple(item._replace(effect=change(item.effect)) for item in program.rules)
-    views = [View((port,), port.outbound, tuple(item for item in rules if item.clauses))]
+    matchable = tuple(item for item in rules if item.clauses)
+    (whole,) = program.views
+    views = [whole._replace(ports=(port,), outbound=port.outbound, rules=matchable)]
     if port.outbound:
-        views.insert(0, View((Port(port.device),), False, ()))
+        views.insert(0, whole._replace(ports=(Port(port.device),), rules=(), bounds_chains=False))
     return replace(program, rules=rules, views=tuple(views), routes=ROUTES)
 
 

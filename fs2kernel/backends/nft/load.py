@@ -50,7 +50,7 @@ def _compile_view(table: Table, program: Program, view: View, steps: Steps) -> l
     plain, odd, classifiers, warnings = [], [], [], []
     for family in Family:
         rules = view.of(family)
-        walks = family is Family.IPV6 and program.bounds_chains
+        walks = family is Family.IPV6 and view.bounds_chains
         if not rules and not walks:
             continue
         transport = {clause.transport for item in rules for clause in item.clauses}
