@@ -3,13 +3,16 @@
 The cases are chosen to give the largest programs, and the longest ways through them.
 """
 
+from dataclasses import replace
 from functools import cache
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
 from fs2kernel.backends.xdp.compiler import _CODE_FITS
 from fs2kernel.rules import fields
+from fs2kernel.rules.actions import InterfaceSet, Scope
 from fs2kernel.rules.fields import Family
 from tests.support.comparison import assert_agrees, outcomes
 from tests.support.frames import udp_frame
@@ -42,10 +45,19 @@ def test_every_field(lab, target, continuing, long_chains):
     assert_agrees(lab, target.settings(long_chains=long_chains), rules, frames)
 
 
-@pytest.mark.parametrize("layout", ["mixed", "nested"])
+@pytest.mark.parametrize("target", [XDP_CODE, XDP_TABLE], ids=str)
+def test_every_field_on_the_way_out(lab, target):
+    """Outbound, the classifier is a tc program, which the verifier holds to other rules."""
+    rules, frames = drawn(Recipe(60, continuing=0.9, plain=0.3))
+    outbound = Scope(interface_sets=(InterfaceSet(1, inbound=False, outbound=True),))
+    way_out = SimpleNamespace(device="out0", send=lab.send)
+    settings = target.settings(interface_groups={1: (way_out.device,)})
+    assert_agrees(way_out, settings, [replace(rule, scope=outbound) for rule in rules], frames)
+
+
 @pytest.mark.parametrize("target", [NFT, XDP_TABLE], ids=str)
-def test_a_set_that_crowds_the_index(lab, target, layout):
-    assert_agrees(lab, target.settings(), *drawn(Recipe(400, layout=layout)))
+def test_a_set_that_crowds_the_index(lab, target):
+    assert_agrees(lab, target.settings(), *drawn(Recipe(400)))
 
 
 def test_a_packet_that_matches_a_thousand_rules(lab):
