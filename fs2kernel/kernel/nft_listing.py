@@ -11,8 +11,9 @@ from typing import NamedTuple
 from fs2kernel.backends.nft.names import TABLE_NAME
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import nft_netlink
-from fs2kernel.kernel.nft_netlink import attribute, attributes, text
+from fs2kernel.kernel.nft_netlink import text
 from fs2kernel.kernel.nftables import NOT_PERMITTED
+from fs2kernel.kernel.rtnetlink import Attributes, attribute
 
 _SUBSYSTEM, _FAMILY_NETDEV = 10, 5
 _GET_CHAIN, _GET_RULE, _GET_SET, _GET_OBJECT = 4, 7, 10, 19
@@ -49,7 +50,7 @@ def chains() -> dict[str, str | None]:
     """
     return {
         text(chain[_CHAIN_NAME]): (
-            text(attributes(chain[_CHAIN_HOOK]).get(_HOOK_DEVICE, b""))
+            text(Attributes(chain[_CHAIN_HOOK]).get(_HOOK_DEVICE, b""))
             if _CHAIN_HOOK in chain
             else None
         )
@@ -66,7 +67,7 @@ def target_of(chain: str) -> str | None:
     rules = _dump(_GET_RULE, attribute(_RULE_CHAIN, chain))
     value = rules[0].get(_RULE_EXPRESSIONS, b"") if rules else b""
     for kind in _PATH_TO_TARGET:
-        value = attributes(value).get(kind, b"")
+        value = Attributes(value).get(kind, b"")
     return text(value) or None
 
 
@@ -74,21 +75,21 @@ def objects() -> list[StatefulObject]:
     found = []
     for item in _dump(_GET_OBJECT):
         if kind := _OBJECT_KINDS.get(int.from_bytes(item[_OBJECT_TYPE])):
-            data = attributes(item[_OBJECT_DATA])
+            data = Attributes(item[_OBJECT_DATA])
             counts = int.from_bytes(data[_COUNTER_PACKETS]), int.from_bytes(data[_COUNTER_BYTES])
             in_use = any(item[_OBJECT_USE])
             found.append(StatefulObject(kind, text(item[_OBJECT_NAME]), in_use, counts))
     return found
 
 
-def _dump(kind: int, selection: bytes = b"") -> list[dict[int, bytes]]:
+def _dump(kind: int, selection: bytes = b"") -> list[Attributes]:
     body = attribute(_TABLE, TABLE_NAME) + selection
     request = nft_netlink.request(_SUBSYSTEM << 8 | kind, _DUMP_REQUEST, _FAMILY_NETDEV, 0, body)
     try:
         for _ in range(_ATTEMPTS):
             replies = list(_replies(request))
             if not any(flags & _INTERRUPTED for flags, _ in replies):
-                items = [attributes(payload[4:]) for _, payload in replies]
+                items = [Attributes(payload[4:]) for _, payload in replies]
                 return [item for item in items if text(item.get(_TABLE, b"")) == TABLE_NAME]
     except FileNotFoundError:
         return []

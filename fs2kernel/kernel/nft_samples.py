@@ -12,7 +12,8 @@ from fs2kernel.backends.nft.steps import SAMPLE_PREFIX
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import nft_netlink
 from fs2kernel.kernel.driver import Sample
-from fs2kernel.kernel.nft_netlink import attribute, attributes, text
+from fs2kernel.kernel.nft_netlink import text
+from fs2kernel.kernel.rtnetlink import Attributes, attribute
 from fs2kernel.lower.form import SAMPLE_SIZE
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.packet import ETHERTYPES, HEADER_SIZE, VLAN_ETHERTYPES
@@ -72,7 +73,7 @@ class Feed:
                     continue  # the reader fell behind, and some samples are lost
                 raise KernelError(f"cannot read samples: {error.strerror}") from error
             for kind, _, payload in nft_netlink.messages(data):
-                if kind == _PACKET and (sample := _sample(attributes(payload[4:]))):
+                if kind == _PACKET and (sample := _sample(Attributes(payload[4:]))):
                     samples.append(sample)
 
     def close(self) -> None:
@@ -98,7 +99,7 @@ def _sample(found: dict[int, bytes]) -> Sample | None:
         frame = bytes(_ADDRESSES) + protocol + payload[len(link_header) if outbound else 0 :]
     else:
         frame = payload if outbound else link_header + payload
-    if tag := attributes(found.get(_VLAN, b"")):
+    if tag := Attributes(found.get(_VLAN, b"")):
         frame = frame[:_ADDRESSES] + tag[_VLAN_PROTOCOL] + tag[_VLAN_CONTROL] + frame[_ADDRESSES:]
     length = len(frame) if len(payload) < SAMPLE_SIZE else max(len(frame), _stated_length(frame))
     when = time.time_ns()
