@@ -2,13 +2,12 @@
 
 import gc
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-from fs2kernel.errors import Refusal, RefusedRulesError, RuleError, UsageError
+from fs2kernel.errors import Refusal, RefusedRulesError, UsageError
 from fs2kernel.kernel.reports import Applied, DeviceStatus
-from fs2kernel.rules.evaluator import Evaluator, Outcome
 from fs2kernel.rules.rule import RuleSet
 from fs2kernel.settings import Settings
 
@@ -54,12 +53,15 @@ def loads(data: str | bytes, *, name: str = "<string>", format: str | None = Non
 def compile(
     rules: RuleSet, settings: Settings, *, devices: Sequence[str] = (), keep_going: bool = False
 ) -> Compiled:
-    """What `apply` would load on `settings.backend`. Only nftables names `devices` in it."""
+    """What `apply` would load on `settings.backend`. Rates use the in-path limiter."""
+    from fs2kernel.kernel.links import read_host
+    from fs2kernel.lower.host import Host
     from fs2kernel.lower.program import lower
 
     if settings.backend not in ("nft", "xdp"):
         raise UsageError("compiling needs a back end", "choose nft or xdp")
-    program = lower(rules, settings)
+    names = tuple(_names(devices))
+    program = lower(rules, settings, read_host(names) if settings.vrfs else Host(devices=names))
     if program.refused and not keep_going:
         raise RefusedRulesError(program.refused)
     if settings.backend == "nft":
@@ -70,15 +72,12 @@ def compile(
         from fs2kernel.backends.xdp import compile_c
 
         source = compile_c(program)
-    return Compiled(source, program.refused, program.warnings)
-
-
-def explain(
-    rules: RuleSet, frames: Iterable[bytes], settings: Settings | None = None
-) -> Iterator[Outcome]:
-    """What the rules do to each Ethernet frame. Refused rules take no part."""
-    drop_long_chains = (settings or Settings()).long_chains == "drop"
-    return map(Evaluator(rules.rules, drop_long_chains=drop_long_chains).evaluate, frames)
+    warnings = list(program.warnings)
+    if program.routes:
+        warnings.append("redirects only mark packets here: `apply` installs what acts on the mark")
+    if settings.policer == "tc":
+        warnings.append("rates use the in-path limiter here: only `apply` creates tc policers")
+    return Compiled(source, program.refused, tuple(warnings))
 
 
 @collector_paused()
@@ -94,10 +93,13 @@ def apply(
     """Make `rules` the whole rule set of `devices`, atomically. On an error, nothing changes."""
     from fs2kernel.kernel import deploy
 
-    if not allow_empty:
-        _require_a_rule(rules, settings or Settings())
     return deploy.apply(
-        rules, _names(devices), settings or Settings(), keep_going=keep_going, dry_run=dry_run
+        rules,
+        _names(devices),
+        settings or Settings(),
+        keep_going=keep_going,
+        dry_run=dry_run,
+        allow_empty=allow_empty,
     )
 
 
@@ -118,19 +120,3 @@ def flush(devices: Sequence[str] = (), settings: Settings | None = None) -> list
 def _names(devices: Sequence[str]) -> list[str]:
     # A lone name is a sequence of strings too, and would be read letter by letter.
     return [devices] if isinstance(devices, str) else list(dict.fromkeys(devices))
-
-
-def _require_a_rule(rules: RuleSet, settings: Settings) -> None:
-    """An empty file, or one of nothing but bad rules, must not lift the filter by accident."""
-    from fs2kernel.lower.program import lower
-
-    if any(lower(RuleSet((rule,)), settings).rules for rule in rules.rules):
-        return
-    if refused := lower(rules, settings).refused:
-        error = RefusedRulesError(refused)
-        error.fix = "mend the input; with no good rule left, --keep-going also needs --allow-empty"
-        raise error
-    raise RuleError(
-        "; ".join(("there is no rule to apply, so nothing was changed", *rules.warnings)),
-        "pass --allow-empty to remove the rules in force",
-    )

@@ -1,22 +1,39 @@
 """Make a rule set the one in force, report on it, and take it away, on either back end."""
 
+import time
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import asdict, replace
+from contextlib import closing, suppress
+from dataclasses import asdict, dataclass, replace
 
 from fs2kernel import progress
-from fs2kernel.errors import KernelError, Refusal, RefusedRulesError, UsageError
+from fs2kernel.errors import KernelError, Refusal, RefusedRulesError, RuleError, UsageError
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import devices as interfaces
 from fs2kernel.kernel.driver import Counters, Counts, Device, Driver, Load, Prepared
+from fs2kernel.kernel.plumbing import changes, health
+from fs2kernel.kernel.plumbing.plan import Plan
+from fs2kernel.kernel.plumbing.site import Site
 from fs2kernel.kernel.reports import Applied, DeviceChange, DeviceStatus, RuleLine, RuleStatus
 from fs2kernel.kernel.state import Store
 from fs2kernel.kernel.survey import Installed, Survey
 from fs2kernel.lower.form import Program
 from fs2kernel.lower.lint import warnings_for
-from fs2kernel.lower.program import lower
 from fs2kernel.rules.rule import RuleSet
 from fs2kernel.settings import Settings
+
+# Seconds for packets that the old load has marked to get through its plumbing.
+_DRAIN = 0.05
+
+
+@dataclass(frozen=True, slots=True)
+class _Order:
+    rule_set: RuleSet
+    targets: list[Device]
+    survey: Survey
+    site: Site
+    keep_going: bool
+    dry_run: bool
+    allow_empty: bool
 
 
 def apply(
@@ -26,21 +43,26 @@ def apply(
     *,
     keep_going: bool = False,
     dry_run: bool = False,
+    allow_empty: bool = True,
 ) -> Applied:
+    if not rule_set.rules and not allow_empty:
+        raise _nothing_to_apply(rule_set.refused, rule_set.warnings)
     if not devices:
         raise UsageError("no interface is named", "name one with --dev")
-    program = lower(rule_set, settings)
-    if program.refused and not keep_going:
-        raise RefusedRulesError(program.refused)
-    interfaces.require_privilege()
-    store = Store(settings.state_dir)
-    with store.locked():
-        survey = Survey(store)
-        targets = interfaces.named(devices, survey.devices)
-        try:
-            return _apply_on_first_that_works(program, targets, survey, dry_run)
-        finally:
-            Survey(store).forget_unused()
+    try:
+        interfaces.require_privilege()
+        store = Store(settings.state_dir)
+        with store.locked():
+            survey = Survey(store)
+            targets = interfaces.named(devices, survey.devices)
+            site = Site(survey, targets, settings)
+            order = _Order(rule_set, targets, survey, site, keep_going, dry_run, allow_empty)
+            return _apply_and_tidy(order, settings.backend)
+    except KernelError as error:
+        # Bad input is reported first, whatever the machine lacks.
+        if rule_set.refused and not keep_going:
+            raise RefusedRulesError(rule_set.refused) from error
+        raise
 
 
 def status(devices: Sequence[str], settings: Settings) -> list[DeviceStatus]:
@@ -64,41 +86,73 @@ def flush(devices: Sequence[str], settings: Settings) -> list[str]:
         targets = interfaces.named(devices, survey.devices) or survey.devices
         for driver in survey.drivers.values():
             driver.remove(targets)
-        Survey(store).forget_unused()
+        _tidy(survey)
         return [device.name for device in targets if survey.on(device)]
 
 
-def _apply_on_first_that_works(
-    program: Program, targets: list[Device], survey: Survey, dry_run: bool
-) -> Applied:
-    wanted = program.settings.backend
-    if wanted != "auto":
-        return _apply_on(survey.drivers[wanted], "as asked", program, targets, survey, dry_run)
+def _apply_and_tidy(order: _Order, backend: str) -> Applied:
+    if order.dry_run:
+        return _apply_on_first_that_works(order, backend)
     try:
-        return _apply_on(survey.drivers["xdp"], "it works here", program, targets, survey, dry_run)
-    except KernelError as xdp_error:
-        why = f"XDP does not work here: {xdp_error}"
+        applied = _apply_on_first_that_works(order, backend)
+    except BaseException:
+        with suppress(KernelError):
+            _tidy(order.survey)
+        raise
     try:
-        return _apply_on(survey.drivers["nft"], why, program, targets, survey, dry_run)
+        _tidy(order.survey)
     except KernelError as error:
+        left = f"the rules are in force, but what the old ones used is left: {error}"
+        return replace(applied, warnings=(*applied.warnings, left))
+    return applied
+
+
+def _tidy(before: Survey) -> None:
+    """Delete whatever no load in force needs."""
+    now = Survey(before.store)
+    now.forget_unused()
+    if marking := [p for item in before.installed if (p := before.plan(item)) and p.uses_mark]:
+        staying = [now.plan(item) for item in now.installed]
+        if any(plan not in staying for plan in marking):
+            time.sleep(_DRAIN)
+    changes.sweep(now)
+
+
+def _apply_on_first_that_works(order: _Order, wanted: str) -> Applied:
+    drivers = order.survey.drivers
+    if wanted != "auto":
+        return _apply_on(drivers[wanted], "as asked", order)
+    try:
+        return _apply_on(drivers["xdp"], "it works here", order)
+    except KernelError as xdp_error:
+        first = str(xdp_error)
+    why = f"XDP does not work here: {first}"
+    try:
+        return _apply_on(drivers["nft"], why, order)
+    except KernelError as error:
+        if str(error) == first:
+            raise
         raise KernelError(f"{why}. Nor does nftables: {error.message}", error.fix) from error
 
 
-def _apply_on(
-    driver: Driver, why: str, program: Program, targets: list[Device], survey: Survey, dry_run: bool
-) -> Applied:
-    rules = progress.track(program.rules, "Naming rules")
-    texts = {item.id: rule_text(item.rule) for item in rules}
-    warnings = [*program.warnings, *warnings_for(program.rules)]
-    before = {device: survey.rules_on(device) for device in targets}
-    with closing(_prepare(driver, program, targets, survey)) as prepared:
-        if not dry_run:
+def _apply_on(driver: Driver, why: str, order: _Order) -> Applied:
+    targets, survey = order.targets, order.survey
+    program, plan, prepared = _prepare_what_fits(driver, order)
+    with closing(prepared):
+        rules = progress.track(program.rules, "Naming rules")
+        texts = {item.id: rule_text(item.rule) for item in rules}
+        warnings = [*program.warnings, *warnings_for(program.rules)]
+        warnings += health.warnings(plan, targets)
+        before = {device: survey.rules_on(device) for device in targets}
+        if not order.dry_run:
             # The file comes first, so that whatever is in the kernel can be explained.
             refused = [asdict(refusal) for refusal in program.refused]
-            survey.store.write(Load(prepared.token, driver.name, texts, refused, prepared.details))
+            details = {**prepared.details, "plumbing": plan.to_json()}
+            survey.store.write(Load(prepared.token, driver.name, texts, refused, details))
+            changes.install(plan, targets, program.settings)
             prepared.activate()
     modes: dict[Device, str] = {}
-    if not dry_run:
+    if not order.dry_run:
         warnings += _remove_other_backends(driver, targets, survey)
         modes = {device: found.mode for device, found in driver.attachments(targets).items()}
     return Applied(
@@ -109,18 +163,51 @@ def _apply_on(
         devices=tuple(_change(item.name, modes.get(item), before[item], texts) for item in targets),
         refused=program.refused,
         warnings=(*warnings, *prepared.warnings),
-        dry_run=dry_run,
+        dry_run=order.dry_run,
+        policer=plan.limiter,
+    )
+
+
+def _prepare_what_fits(driver: Driver, order: _Order) -> tuple[Program, Plan, Prepared]:
+    rule_set = order.rule_set
+    while True:
+        program = order.site.lower(rule_set, driver.name)
+        if not program.rules and not order.allow_empty:
+            raise _nothing_to_apply(program.refused, program.warnings)
+        if program.refused and not order.keep_going:
+            raise RefusedRulesError(program.refused)
+        try:
+            plan = order.site.plan(program, driver.name)
+            return program, plan, _prepare(driver, program, order.targets, order.survey)
+        except RefusedRulesError as error:
+            rest = rule_set.rules
+            if order.keep_going:
+                ids = {refusal.rule_id for refusal in error.refused}
+                rest = tuple(rule for rule in rest if rule.id not in ids)
+            if len(rest) == len(rule_set.rules):
+                raise
+            rule_set = replace(rule_set, rules=rest, refused=rule_set.refused + error.refused)
+
+
+def _nothing_to_apply(refused: Sequence[Refusal], warnings: Sequence[str]) -> RuleError:
+    """An empty file, or one of nothing but bad rules, must not lift the filter by accident."""
+    if refused:
+        error = RefusedRulesError(refused)
+        error.fix = "mend the input; with no good rule left, --keep-going also needs --allow-empty"
+        return error
+    return RuleError(
+        "; ".join(("there is no rule to apply, so nothing was changed", *warnings)),
+        "pass --allow-empty to remove the rules in force",
     )
 
 
 def _prepare(driver: Driver, program: Program, targets: list[Device], survey: Survey) -> Prepared:
-    """Counters go on from a load that this one replaces on all its devices."""
-    for installed in survey.installed:
-        if set(installed.modes) <= set(targets) and (load := survey.load(installed)):
-            if installed.driver is driver:
-                return driver.prepare(program, targets, load, Counters())
-            return driver.prepare(program, targets, None, installed.driver.counters(load))
-    return driver.prepare(program, targets, None, Counters())
+    replaced = survey.replaced_on(targets)
+    if replaced is None or (load := survey.load(replaced)) is None:
+        return driver.prepare(program, targets, None, Counters())
+    if replaced.driver is driver:
+        return driver.prepare(program, targets, load, Counters())
+    return driver.prepare(program, targets, None, replaced.driver.counters(load))
 
 
 def _remove_other_backends(driver: Driver, targets: list[Device], survey: Survey) -> list[str]:
@@ -152,17 +239,38 @@ def _device_status(device: Device, installed: Installed, survey: Survey) -> Devi
     if load is None:
         lost = "rules are in force, but the state directory does not describe them; check"
         return replace(report, warnings=(f"{lost} --state-dir, or apply them again",))
-    counters, nothing = installed.driver.counters(load), Counts()
+    counters, plan = installed.driver.counters(load), survey.plan(installed) or Plan()
+    lost_marks = (
+        f"{counters.lost_marks} packets missed their policer or redirect, because the driver has "
+        "no XDP metadata; use --attach generic or --backend nft"
+    )
     return replace(
         report,
         strategy=load.details.get("strategy"),
-        rules=tuple(
-            RuleStatus(rule_id, text, counters.rules.get(rule_id, nothing))
-            for rule_id, text in load.rules.items()
-        ),
+        policer=plan.limiter,
+        warnings=(lost_marks,) if counters.lost_marks else (),
+        rules=_rule_statuses(load, counters, plan, list(installed.modes)),
         refused=tuple(
             Refusal(item["where"] or "", item["reason"] or "", item["rule_id"], item["text"])
             for item in load.refused
         ),
         long_chains=counters.long_chains,
+    )
+
+
+def _rule_statuses(
+    load: Load, counters: Counters, plan: Plan, devices: list[Device]
+) -> tuple[RuleStatus, ...]:
+    policed, troubles = health.policed(plan), health.troubles(plan, devices)
+    inline, nothing = set(plan.inline), Counts()
+    return tuple(
+        RuleStatus(
+            rule_id,
+            text,
+            counters.rules.get(rule_id, nothing),
+            ("tc",) * (rule_id in policed) + ("inline",) * (rule_id in inline),
+            policed.get(rule_id),
+            troubles.get(rule_id),
+        )
+        for rule_id, text in load.rules.items()
     )

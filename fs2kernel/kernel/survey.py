@@ -1,10 +1,12 @@
 """What is in force in this network namespace, read from the kernel at one moment."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fs2kernel.kernel.devices import all_devices
 from fs2kernel.kernel.driver import Device, Driver, Load
 from fs2kernel.kernel.nft_driver import NftDriver
+from fs2kernel.kernel.plumbing.plan import Plan, plan_of
 from fs2kernel.kernel.state import Store
 from fs2kernel.kernel.xdp_driver import XdpDriver
 
@@ -40,6 +42,14 @@ class Survey:
         if installed not in self._loads:
             self._loads[installed] = self.store.read(installed.driver.name, installed.token)
         return self._loads[installed]
+
+    def plan(self, installed: Installed) -> Plan | None:
+        return plan_of(self.load(installed))
+
+    def replaced_on(self, targets: Sequence[Device]) -> Installed | None:
+        """A known load that has no device but these. Its counters and budgets go on."""
+        covered = (item for item in self.installed if set(item.modes) <= set(targets))
+        return next((item for item in covered if self.load(item)), None)
 
     def rules_on(self, device: Device) -> dict[str, str]:
         return next((load.rules for item in self.on(device) if (load := self.load(item))), {})

@@ -1,0 +1,92 @@
+"""Adding what a plan needs, and deleting what no plan needs."""
+
+from collections.abc import Sequence
+
+from fs2kernel.kernel import links, routing, sysctl
+from fs2kernel.kernel.driver import Device
+from fs2kernel.kernel.plumbing.health import Paths
+from fs2kernel.kernel.plumbing.plan import (
+    COPY_PRIORITY,
+    HANDOFF_PRIORITY,
+    POLICE_PRIORITY,
+    Plan,
+    action_indexes,
+)
+from fs2kernel.kernel.survey import Survey
+from fs2kernel.kernel.tc import clsact, hooks, police, programs, steering
+from fs2kernel.kernel.tc.clsact import Hook
+from fs2kernel.lower.marks import mark_slice
+from fs2kernel.settings import Settings
+
+
+def install(plan: Plan, devices: Sequence[Device], settings: Settings) -> None:
+    """Takes nothing away from the loads in force."""
+    if not plan.uses_mark:
+        return
+    detour = links.ensure_ifb(links.DETOUR) if plan.detours else None
+    if plan.hands_off:
+        with programs.loaded(programs.HANDOFF, settings) as fd:
+            for device in devices:
+                hooks.attach_program(device, False, HANDOFF_PRIORITY, fd, programs.HANDOFF)
+    if plan.policers:
+        police.create(plan.policers, settings.burst, max(device.mtu for device in devices))
+        for hook, policers in plan.police_hooks(devices, detour).items():
+            police.bind(hook, policers, mark_slice(plan.mark_mask).policer)
+    if plan.has_next_hops:
+        steering.start(settings, plan.copy_hooks(devices, detour))
+    if plan.routes:
+        steering.set_targets(plan.routes)
+        routing.add_rules(plan.routing_rules())
+    if plan.hop_tables:
+        _route_to_hop(plan, devices)
+
+
+def sweep(survey: Survey) -> None:
+    """Our objects are known by their look, so this needs no state once nothing is in force."""
+    loads = [(plan, list(item.modes)) for item in survey.installed if (plan := survey.plan(item))]
+    if len(loads) < len(survey.installed):
+        return  # a load that the state directory does not describe may need any of them
+    plans = [plan for plan, _ in loads]
+    _sweep_filters(loads, survey.devices)
+    needed = {selector for plan in plans for selector in plan.routing_rules()}
+    for selector, steps in routing.our_rules().items():
+        if selector not in needed:
+            routing.delete_rules(selector, steps)
+    if not any(plan.detours for plan in plans):
+        links.delete_ifb(links.DETOUR)
+    if not any(plan.has_next_hops for plan in plans):
+        links.delete_ifb(links.HOP)
+    links.delete_ifb(links.PROBE)
+    police.delete_all_but({index for plan in plans for index in action_indexes(plan.policers)})
+
+
+def _route_to_hop(plan: Plan, devices: Sequence[Device]) -> None:
+    hop, paths = links.ensure_ifb(links.HOP), Paths(devices)
+    for number, (_, address, _) in plan.routes.items():
+        if address and number in plan.hop_tables:
+            if address.version == 6 and sysctl.read(6, hop.name, "disable_ipv6"):
+                sysctl.write(6, hop.name, "disable_ipv6", 0)
+            family = routing.FAMILIES[address.version]
+            routing.set_default_route(family, plan.hop_tables[number], hop, paths.mtu(address))
+
+
+def _sweep_filters(loads: Sequence[tuple[Plan, list[Device]]], present: Sequence[Device]) -> None:
+    detour = links.our_ifb(links.DETOUR)
+    bound: dict[Hook, set[int]] = {}
+    attached: set[Hook] = set()
+    for plan, devices in loads:
+        for hook, policers in plan.police_hooks(devices, detour).items():
+            bound.setdefault(hook, set()).update(action_indexes(policers))
+        attached.update(plan.copy_hooks(devices, detour))
+        if plan.hands_off:
+            attached.update(Hook(device, False, HANDOFF_PRIORITY) for device in devices)
+    with_qdisc = clsact.kinds()
+    for device in (device for device in present if device.ifindex in with_qdisc):
+        for outbound in (False, True):
+            hook = Hook(device, outbound, POLICE_PRIORITY)
+            police.unbind_all_but(hook, bound.get(hook, ()))
+        own = [Hook(device, device == detour, COPY_PRIORITY), Hook(device, False, HANDOFF_PRIORITY)]
+        for hook in own:
+            if hook not in attached:
+                hooks.detach_program(*hook)
+        clsact.release(device)
