@@ -4,18 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from pyroute2 import IPRoute, NetlinkError
-from pyroute2.netlink import NLM_F_ACK, NLM_F_CREATE, NLM_F_REPLACE, NLM_F_REQUEST, nla, nlmsg
+from pyroute2.netlink import nla, nlmsg
 from pyroute2.netlink.rtnl import RTM_NEWACTION
 from pyroute2.netlink.rtnl.tcmsg import act_police
 
-from fs2kernel.errors import KernelError
+from fs2kernel.kernel import rtnetlink
 from fs2kernel.kernel.tc.police import BATCH, Action
 
 _GO_ON, _DROP, _NEXT_ACTION = -1, 2, 3
 _TICKS_PER_SECOND = 1e9 / 64
 _LARGEST = 0xFFFFFFFF
 _ETHERNET = 1
+_NETLINK_HEADER = 16
 # The kernel demands a table of sending times, and reads it only if no link layer is named.
 _RATE_TABLE = bytes(1024)
 
@@ -50,23 +50,18 @@ class _Message(nlmsg):  # type: ignore[misc]
 
 def send(actions: Sequence[Action]) -> None:
     """Create each action, or change it in place."""
-    flags = NLM_F_REQUEST | NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE
-    try:
-        with IPRoute(groups=0) as kernel:
-            for at in range(0, len(actions), BATCH):
-                list(kernel.nlm_request(_message(actions[at : at + BATCH]), RTM_NEWACTION, flags))
-    except (NetlinkError, OSError) as error:
-        reason = error.args[-1]
-        raise KernelError(
-            f"cannot create a tc policer: {reason}", "use --policer inline"
-        ) from error
+    # Not through IPRoute, which runs an event loop of its own and so cannot be called from one.
+    bodies = (_body(actions[at : at + BATCH]) for at in range(0, len(actions), BATCH))
+    flags = rtnetlink.CREATE | rtnetlink.REPLACE
+    rtnetlink.request_each(RTM_NEWACTION, bodies, "create a tc policer", flags)
 
 
-def _message(actions: Sequence[Action]) -> _Message:
+def _body(actions: Sequence[Action]) -> bytes:
     ordered = [(f"TCA_ACT_PRIO_{n}", _action(action)) for n, action in enumerate(actions, 1)]
     message = _Message()
     message["attrs"] = [("TCA_ROOT_TAB", {"attrs": ordered})]
-    return message
+    message.encode()
+    return bytes(message.data[_NETLINK_HEADER:])
 
 
 def _action(action: Action) -> dict[str, Any]:
