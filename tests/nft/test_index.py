@@ -26,9 +26,9 @@ SHAPES = {
 ACTIONS = ("discard", "accept", "mark 7", "mark 9 continue")
 
 
-def shaped(shape, size):
+def shaped(shape, size, also=""):
     family = "ipv6" if shape == "ipv6" else "ipv4"
-    lines = [f"{family} match {SHAPES[shape](n)} then {ACTIONS[n % 4]}" for n in range(size)]
+    lines = [f"{family} match {SHAPES[shape](n)} then {ACTIONS[n % 4]} {also}" for n in range(size)]
     return read_rules("\n".join(lines))
 
 
@@ -57,9 +57,10 @@ def test_prefixes_nested_deeper_than_the_jump_stack(lab):
     agrees(lab, read_rules("\n".join(lines)).rules)
 
 
-def test_the_deepest_index_fits_the_jump_stack(lab, monkeypatch):
+@pytest.mark.parametrize("also", ["", "sample"])
+def test_the_deepest_index_fits_the_jump_stack(lab, monkeypatch, also):
     # Halving lists down to pairs reaches the bound on depth with few rules.
     monkeypatch.setattr(field_index, "_MOST_PARTS", 2)
     monkeypatch.setattr(field_index, "SHORT_LIST", 1)
     monkeypatch.setattr(field_index, "_split", lambda *_: None)
-    agrees(lab, shaped("ports", 4200).rules, frames=100)
+    agrees(lab, shaped("ports", 4200, also).rules, frames=100)
