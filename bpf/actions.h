@@ -99,7 +99,16 @@ INLINE void rewrite_dscp(struct hook hook, u64 dscp, int ipv6)
 
 	if (new == old)
 		return;
-	AT(u16, ip, 0) = BE16(new);
+	u16 word = BE16(new);
+
+	if (ipv6 && IN_TC(hook)) {
+		/* No header checksum makes up for the change in the sum that the NIC took. */
+		u64 offset = (u64)ip - (u64)FROM_CONTEXT(hook, data);
+
+		bpf_skb_store_bytes(SKB_OF(hook), offset, &word, 2, BPF_F_RECOMPUTE_CSUM);
+		return;
+	}
+	AT(u16, ip, 0) = word;
 	if (!ipv6) {
 		u32 sum = (BE16(AT(u16, ip, 10)) ^ 0xffff) + (old ^ 0xffff) + new;
 
@@ -108,33 +117,40 @@ INLINE void rewrite_dscp(struct hook hook, u64 dscp, int ipv6)
 	}
 }
 
-INLINE void hand_over(struct hook hook, const struct outcome *outcome, u64 length)
+INLINE struct note note_for(const struct outcome *outcome)
 {
-	u32 value = 0, mask = 0;
+	struct note note = { .magic = NOTE_MAGIC };
 
 	if (HAS(outcome, ACTION_POLICER)) {
-		value = operands_of(outcome->policer)->policer;
-		mask = FS_POLICER_MASK;
+		note.value = operands_of(outcome->policer)->policer;
+		note.mask = FS_POLICER_MASK;
 	}
 	if (HAS(outcome, ACTION_ROUTE)) {
-		value |= operands_of(outcome->route)->route;
-		mask |= FS_ROUTE_MASK;
+		note.value |= operands_of(outcome->route)->route;
+		note.mask |= FS_ROUTE_MASK;
 	}
-	if (value && !set_mark(hook, value, mask))
-		count(SLOT_LOST_MARKS, length);
+	return note;
 }
 
 INLINE int act(struct hook hook, const struct outcome *outcome, u64 length, int ipv6)
 {
-	if (HAS(outcome, ACTION_SAMPLE))
+	int first_look = hook.place != SECOND_LOOK;
+
+	if (first_look && HAS(outcome, ACTION_SAMPLE))
 		sample(hook, &operands_of(outcome->sample)->samples);
 	if (HAS(outcome, ACTION_DISCARD))
 		return verdict(hook, 1);
-	if (HAS(outcome, ACTION_BYTE_RATE | ACTION_PACKET_RATE) && over_rate(hook, outcome, length))
+	if (first_look && HAS(outcome, ACTION_BYTE_RATE | ACTION_PACKET_RATE) &&
+	    over_rate(hook, outcome, length))
 		return verdict(hook, 1);
+	if (FS_LEAVES_NOTES) {
+		/* Even an empty one, so that tc need not look again. */
+		struct note note = note_for(outcome);
+
+		if (!leave_note(hook, &note))
+			return verdict(hook, 0);
+	}
 	if (HAS(outcome, ACTION_MARK))
 		rewrite_dscp(hook, outcome->mark & 0x3f, ipv6);
-	if (HAS(outcome, ACTION_POLICER | ACTION_ROUTE))
-		hand_over(hook, outcome, length);
 	return verdict(hook, 0);
 }

@@ -29,7 +29,7 @@ INLINE int holds(u64 tests)
 
 INLINE void take(struct outcome *outcome, const struct packet *packet, struct hit hit)
 {
-	count(hit.slot, packet->length);
+	count(hit.slot & packet->slot_mask, packet->length);
 	collect(outcome, &hit);
 	if (FS_ACTIONS & ACTION_CONTINUE)
 		SPILL();

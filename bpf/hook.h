@@ -1,37 +1,50 @@
 // SPDX-License-Identifier: Apache-2.0 OR GPL-2.0-only
-/* The two places where the filter runs: XDP for inbound packets, and tc for outbound ones. */
+/*
+ * Where the filter runs: XDP for inbound packets, and tc for outbound ones.
+ *
+ * XDP has no packet mark, so it leaves a note in front of the frame for a tc program. Where the
+ * kernel or the driver cannot carry a note, XDP leaves the packet unchanged, and that program
+ * takes a second look: it classifies again, and only rewrites and marks.
+ */
+
+enum place { IN_XDP, SECOND_LOOK, OUTBOUND };
 
 struct hook {
 	void *context;
-	int outbound; /* always a constant */
+	enum place place; /* always a constant */
+};
+
+struct note {
+	u32 magic, value, mask;
 };
 
 #define XDP_OF(hook) ((struct xdp_md *)(hook).context)
 #define SKB_OF(hook) ((struct __sk_buff *)(hook).context)
+#define IN_TC(hook) ((hook).place != IN_XDP)
 #define FROM_CONTEXT(hook, member) \
-	((u8 *)(long)((hook).outbound ? READ_ONCE(SKB_OF(hook)->member) : READ_ONCE(XDP_OF(hook)->member)))
+	((u8 *)(long)(IN_TC(hook) ? READ_ONCE(SKB_OF(hook)->member) : READ_ONCE(XDP_OF(hook)->member)))
 
 INLINE int verdict(struct hook hook, int drop)
 {
-	if (hook.outbound)
-		return drop ? TC_DROP : TC_GO_ON;
+	if (IN_TC(hook))
+		return drop && hook.place == OUTBOUND ? TC_DROP : TC_GO_ON;
 	return drop ? XDP_DROP : XDP_PASS;
 }
 
 INLINE u32 ifindex_of(struct hook hook)
 {
-	return hook.outbound ? SKB_OF(hook)->ifindex : XDP_OF(hook)->ingress_ifindex;
+	return IN_TC(hook) ? SKB_OF(hook)->ifindex : XDP_OF(hook)->ingress_ifindex;
 }
 
 INLINE u64 frame_length(struct hook hook)
 {
-	return hook.outbound ? SKB_OF(hook)->len : bpf_xdp_get_buff_len(XDP_OF(hook));
+	return IN_TC(hook) ? SKB_OF(hook)->len : bpf_xdp_get_buff_len(XDP_OF(hook));
 }
 
-/* On the way out, the outer VLAN tag may be kept beside the frame. */
+/* In tc, the outer VLAN tag may be kept beside the frame. */
 INLINE u32 tags_beside(struct hook hook)
 {
-	return hook.outbound ? SKB_OF(hook)->vlan_present : 0;
+	return IN_TC(hook) ? SKB_OF(hook)->vlan_present : 0;
 }
 
 INLINE int find_frame(struct hook hook, struct frame *frame)
@@ -40,24 +53,31 @@ INLINE int find_frame(struct hook hook, struct frame *frame)
 			    FS_MAX_VLAN_TAGS - !!tags_beside(hook), frame);
 }
 
-/* XDP has no packet mark, so it leaves this in front of the frame for a tc program. */
-struct handoff {
-	u32 magic, value, mask;
-};
-
-/* False where the driver has no room for it. */
-INLINE int set_mark(struct hook hook, u32 value, u32 mask)
+INLINE void follow_note(struct __sk_buff *skb, const struct note *note)
 {
-	if (hook.outbound) {
-		SKB_OF(hook)->mark = (SKB_OF(hook)->mark & ~mask) | value;
+	skb->mark = (skb->mark & ~note->mask) | note->value;
+}
+
+/* False if the note cannot be left. */
+INLINE int leave_note(struct hook hook, const struct note *note)
+{
+	if (IN_TC(hook)) {
+		follow_note(SKB_OF(hook), note);
 		return 1;
 	}
-	if (bpf_xdp_adjust_meta(XDP_OF(hook), -(int)sizeof(struct handoff)))
+	if (!FS_HAS_METADATA || bpf_xdp_adjust_meta(XDP_OF(hook), -(int)sizeof(*note)))
 		return 0;
-	struct handoff *handoff = (void *)FROM_CONTEXT(hook, data_meta);
+	struct note *room = (void *)FROM_CONTEXT(hook, data_meta);
 
-	if ((u8 *)(handoff + 1) > FROM_CONTEXT(hook, data))
+	if ((u8 *)(room + 1) > FROM_CONTEXT(hook, data))
 		return 0;
-	*handoff = (struct handoff){ HANDOFF_MAGIC, value, mask };
+	*room = *note;
 	return 1;
+}
+
+INLINE const struct note *note_on(struct hook hook)
+{
+	const struct note *note = (void *)FROM_CONTEXT(hook, data_meta);
+
+	return (u8 *)(note + 1) <= FROM_CONTEXT(hook, data) && note->magic == NOTE_MAGIC ? note : 0;
 }

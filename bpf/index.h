@@ -45,7 +45,7 @@ struct list {
 
 struct walk {
 	u64 key[KEY_WORDS];
-	u64 length, view;
+	u64 length, view, slot_mask;
 	u64 limit; /* the label of the best rule that ends evaluation */
 	u64 best; /* that rule's cell */
 	u64 on_trial; /* the rule whose lists are being checked */
@@ -164,6 +164,11 @@ INLINE u64 follow_list(const struct list *list, const u64 *key, int ipv6)
 	return list->targets[reached & (LIST_TARGETS - 1)];
 }
 
+INLINE void count_hit(const struct walk *walk, const struct rule *rule)
+{
+	count(rule->hit.slot & (FS_LEAVES_NOTES ? walk->slot_mask : -1), walk->length);
+}
+
 /* Notes a rule that matches, and gives the cell to visit next. */
 INLINE u64 matched(struct walk *walk, u64 at, struct outcome *outcome, int continuing)
 {
@@ -174,7 +179,7 @@ INLINE u64 matched(struct walk *walk, u64 at, struct outcome *outcome, int conti
 		walk->best = at;
 		return 0;
 	}
-	count(rule->hit.slot, walk->length);
+	count_hit(walk, rule);
 	collect(outcome, &rule->hit);
 	return rule->next;
 }
@@ -283,6 +288,8 @@ INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 	walk->length = packet->length;
 	if (FS_VIEWS > 1)
 		walk->view = packet->view;
+	if (FS_LEAVES_NOTES)
+		walk->slot_mask = packet->slot_mask;
 	walk->limit = -1;
 	walk->best = 0;
 	if (INDEX(ipv6, INDEX_LISTS))
@@ -300,7 +307,7 @@ INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 	if (walk->best) {
 		const struct rule *rule = cell_at(walk->best);
 
-		count(rule->hit.slot, walk->length);
+		count_hit(walk, rule);
 		collect(outcome, &rule->hit);
 	}
 }

@@ -39,7 +39,7 @@ enum { TC_GO_ON = -1, TC_DROP = 2 };
 
 enum { BPF_MAP_TYPE_HASH = 1, BPF_MAP_TYPE_ARRAY, BPF_MAP_TYPE_PROG_ARRAY };
 enum { BPF_MAP_TYPE_RINGBUF = 27 };
-enum { BPF_F_MMAPABLE = 1 << 10 };
+enum { BPF_F_RECOMPUTE_CSUM = 1, BPF_F_MMAPABLE = 1 << 10 };
 enum { XDP_ABORTED, XDP_DROP, XDP_PASS };
 
 struct xdp_md {
@@ -56,6 +56,7 @@ struct __sk_buff {
 HELPER void *(*const bpf_map_lookup_elem)(void *map, const void *key) = (void *)1;
 HELPER u64 (*const bpf_ktime_get_ns)(void) = (void *)5;
 HELPER u32 (*const bpf_get_smp_processor_id)(void) = (void *)8;
+HELPER long (*const bpf_skb_store_bytes)(void *skb, u32 at, void *from, u32 size, u64) = (void *)9;
 HELPER long (*const bpf_skb_load_bytes)(const void *skb, u32 from, void *to, u32 size) = (void *)26;
 HELPER long (*const bpf_skb_pull_data)(struct __sk_buff *skb, u32 size) = (void *)39;
 HELPER long (*const bpf_xdp_adjust_meta)(struct xdp_md *context, int delta) = (void *)54;

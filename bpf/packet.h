@@ -24,6 +24,7 @@ struct packet {
 	u64 protocol; /* an extension header's number when it is unknown */
 	u64 tcp_flags, length, dscp, fragment, flow_label;
 	u64 view; /* which rules its interface and direction have */
+	u64 slot_mask; /* 0 on a second look, which counts in a slot that nobody reads */
 	u64 zero; /* see verifier.h */
 };
 

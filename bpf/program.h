@@ -19,17 +19,18 @@ INLINE int run(struct hook hook)
 	struct frame frame;
 	int long_chain = 0;
 
+	packet.slot_mask = hook.place == SECOND_LOOK ? 0 : -1;
 	if (!find_frame(hook, &frame))
 		return verdict(hook, 0);
 	if (FS_VIEWS > 1)
-		packet.view = forget(FS_VIEW_OF(ifindex_of(hook), hook.outbound), packet.zero);
+		packet.view = forget(FS_VIEW_OF(ifindex_of(hook), hook.place == OUTBOUND), packet.zero);
 	if (FS_IPV4_FIELDS && frame.ethertype == BE16(ETHERTYPE_IPV4))
 		return parse_ipv4(&frame, &packet) ? filter(hook, &packet, 0) : verdict(hook, 0);
 	if (!FS_IPV6_FIELDS || frame.ethertype != BE16(ETHERTYPE_IPV6) ||
 	    !parse_ipv6(&frame, &packet, &long_chain))
 		return verdict(hook, 0);
 	if (unlikely(long_chain) && FS_BOUNDS_CHAINS(forget(packet.view, packet.zero))) {
-		count(SLOT_LONG_CHAINS, packet.length);
+		count(SLOT_LONG_CHAINS & packet.slot_mask, packet.length);
 		if (FS_DROPS_LONG_CHAINS)
 			return verdict(hook, 1);
 	}
@@ -39,22 +40,39 @@ INLINE int run(struct hook hook)
 /* "frags" lets it attach where frames span buffers; the headers are in the first. */
 PROGRAM("xdp.frags") int fs2kernel(struct xdp_md *context)
 {
-	return run((struct hook){ context, 0 });
+	return run((struct hook){ context, IN_XDP });
 }
 
-#if FS_OUTBOUND
-enum { LONGEST_HEADERS = 14 + 4 * FS_MAX_VLAN_TAGS + 40 + FS_MAX_CHAIN + 14 };
+INLINE int run_in_tc(struct __sk_buff *skb, enum place place)
+{
+	enum { LONGEST_HEADERS = 14 + 4 * FS_MAX_VLAN_TAGS + 40 + FS_MAX_CHAIN + 14 };
+	struct hook hook = { skb, place };
+	const struct note *note = place == SECOND_LOOK ? note_on(hook) : 0;
 
+	/* A number that came from elsewhere must not spend a policer's budget. */
+	skb->mark &= ~FS_POLICER_MASK;
+	if (note) {
+		follow_note(skb, note);
+		return TC_GO_ON;
+	}
+	u32 headers = skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS;
+
+	if ((u64)FROM_CONTEXT(hook, data_end) - (u64)FROM_CONTEXT(hook, data) < headers)
+		bpf_skb_pull_data(skb, headers);
+	return run(hook);
+}
+
+#if FS_LEAVES_NOTES
+PROGRAM("tc") int fs2k_inbound(struct __sk_buff *skb)
+{
+	return run_in_tc(skb, SECOND_LOOK);
+}
+#endif
+
+#if FS_OUTBOUND
 PROGRAM("tc") int fs2k_outbound(struct __sk_buff *skb)
 {
-	u32 headers = skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS;
-	u64 start = READ_ONCE(skb->data), end = READ_ONCE(skb->data_end);
-
-	if (end - start < headers)
-		bpf_skb_pull_data(skb, headers);
-	/* A forwarded packet still names the policer that it passed on its way in. */
-	skb->mark &= ~FS_POLICER_MASK;
-	return run((struct hook){ skb, 1 });
+	return run_in_tc(skb, OUTBOUND);
 }
 #endif
 

@@ -34,9 +34,9 @@ INLINE void sample(struct hook hook, struct budget *own)
 	record->slot = own->slot;
 	record->ifindex = ifindex_of(hook);
 	record->length = length;
-	record->outbound = hook.outbound;
+	record->outbound = hook.place == OUTBOUND;
 	record->tag_type = tags_beside(hook) ? BE16(SKB_OF(hook)->vlan_proto) : 0;
-	record->tag = hook.outbound ? SKB_OF(hook)->vlan_tci : 0;
+	record->tag = IN_TC(hook) ? SKB_OF(hook)->vlan_tci : 0;
 
 	/* In this form, the verifier sees that the size is from 1 to SAMPLE_SIZE. */
 	u64 last = length > SAMPLE_SIZE ? SAMPLE_SIZE - 1 : length - 1;
@@ -44,7 +44,7 @@ INLINE void sample(struct hook hook, struct budget *own)
 	OPAQUE(last);
 	u32 size = (last & (SAMPLE_SIZE - 1)) + 1;
 
-	if (hook.outbound ? bpf_skb_load_bytes(SKB_OF(hook), 0, record->frame, size) :
+	if (IN_TC(hook) ? bpf_skb_load_bytes(SKB_OF(hook), 0, record->frame, size) :
 			    bpf_xdp_load_bytes(XDP_OF(hook), 0, record->frame, size))
 		bpf_ringbuf_discard(record, 0);
 	else

@@ -37,7 +37,6 @@ struct bpf_redir_neigh {
 	u32 family, address[4];
 };
 
-HELPER long (*const bpf_skb_store_bytes)(void *skb, u32 at, void *from, u32 size, u64) = (void *)9;
 HELPER long (*const bpf_l3_csum_replace)(void *skb, u32 at, u64 from, u64 to, u64) = (void *)10;
 HELPER long (*const bpf_clone_redirect)(void *skb, u32 ifindex, u64 flags) = (void *)13;
 HELPER long (*const bpf_skb_vlan_pop)(void *skb) = (void *)19;

@@ -44,8 +44,8 @@ class Module:
     def instruction_count(self, name: str) -> int:
         return len(self._bpf.dump_func(name.encode())) // 8
 
-    def load(self, name: str, outbound: bool) -> int:
-        kind = self._bpf.SCHED_CLS if outbound else self._bpf.XDP
+    def load(self, name: str, *, in_tc: bool) -> int:
+        kind = self._bpf.SCHED_CLS if in_tc else self._bpf.XDP
         with _failure_reported("load the program"):
             return int(self._bpf.load_func(name.encode(), kind).fd)
 

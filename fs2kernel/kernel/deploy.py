@@ -171,7 +171,7 @@ def _apply_on(driver: Driver, why: str, order: _Order) -> Applied:
 def _prepare_what_fits(driver: Driver, order: _Order) -> tuple[Program, Plan, Prepared]:
     rule_set = order.rule_set
     while True:
-        program = order.site.lower(rule_set, driver.name)
+        program = order.site.lower(rule_set)
         if not program.rules and not order.allow_empty:
             raise _nothing_to_apply(program.refused, program.warnings)
         if program.refused and not order.keep_going:
@@ -240,15 +240,10 @@ def _device_status(device: Device, installed: Installed, survey: Survey) -> Devi
         lost = "rules are in force, but the state directory does not describe them; check"
         return replace(report, warnings=(f"{lost} --state-dir, or apply them again",))
     counters, plan = installed.driver.counters(load), survey.plan(installed) or Plan()
-    lost_marks = (
-        f"{counters.lost_marks} packets missed their policer or redirect, because the driver has "
-        "no XDP metadata; use --attach generic or --backend nft"
-    )
     return replace(
         report,
         strategy=load.details.get("strategy"),
         policer=plan.limiter,
-        warnings=(lost_marks,) if counters.lost_marks else (),
         rules=_rule_statuses(load, counters, plan, list(installed.modes)),
         refused=tuple(
             Refusal(item["where"] or "", item["reason"] or "", item["rule_id"], item["text"])

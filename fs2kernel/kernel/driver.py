@@ -33,7 +33,6 @@ class Counts(NamedTuple):
 class Counters:
     rules: Mapping[str, Counts] = field(default_factory=dict)  # by rule id; absent means zero
     long_chains: int = 0
-    lost_marks: int = 0  # packets that missed a policer or redirect: the driver has no data_meta
 
 
 @dataclass(frozen=True, slots=True)

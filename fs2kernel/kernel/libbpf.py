@@ -5,6 +5,7 @@ import errno
 import mmap
 import os
 import struct
+import sys
 from ctypes import c_char_p, c_int, c_size_t, c_uint32, c_uint64, c_void_p
 from functools import cache
 from typing import NamedTuple, Self
@@ -170,6 +171,19 @@ def map_memory(fd: int) -> mmap.mmap:
 
 def update_map(fd: int, key: bytes, value: bytes) -> None:
     checked(library().bpf_map_update_elem(fd, key, value, 0), "write a BPF map")
+
+
+@cache
+def has_xdp_metadata() -> bool:
+    """Some kernels are built without bpf_xdp_adjust_meta, so try a program that calls it."""
+    move, call, leave, helper, xdp = 0xB7, 0x85, 0x95, 54, 6
+    second_register = 2 if sys.byteorder == "little" else 2 << 4
+    steps = ((move, second_register, 0), (call, 0, helper), (leave, 0, 0))
+    code = b"".join(struct.pack("=BBxxi", *step) for step in steps)
+    fd = library().bpf_prog_load(xdp, b"fs2k_probe", b"GPL", code, c_size_t(len(steps)), None)
+    if fd >= 0:
+        os.close(fd)
+    return bool(fd >= 0)
 
 
 def possible_cpus() -> int:

@@ -1,4 +1,4 @@
-"""Receive offloads that change what nftables sees."""
+"""Receive offloads that change what nftables and tc see."""
 
 import array
 import fcntl
@@ -33,7 +33,7 @@ def gro_warnings(program: Program, devices: Iterable[str]) -> list[str]:
     if not merging or not any(map(_needs_single_packets, program.rules)):
         return []
     return [
-        f"{device} merges packets (GRO) before nftables sees them, which falsifies packet "
+        f"{device} merges packets (GRO) before the rules see them, which falsifies packet "
         f"lengths and packet rates; turn it off with: ethtool -K {shlex.quote(device)} gro off"
         for device in merging
     ]

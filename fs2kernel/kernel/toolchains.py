@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fs2kernel import progress
 from fs2kernel.backends.xdp.compiler import LONGEST_PROGRAM, Compiled
-from fs2kernel.backends.xdp.source import COUNTERS_MAP, OUTBOUND_PROGRAM, PROGRAM_NAME, SAMPLES_MAP
+from fs2kernel.backends.xdp.source import COUNTERS_MAP, PROGRAM_NAME, SAMPLES_MAP
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import bcc, clang, libbpf
 from fs2kernel.settings import Settings
@@ -22,8 +22,7 @@ _ARRAY, _RING, _MAPPABLE = 2, 27, 1 << 10
 class Programs(NamedTuple):
     """Open until the stack that they were made on closes."""
 
-    inbound: int
-    outbound: int | None
+    fds: dict[str, int]  # by name
     maps: list[int]
 
 
@@ -47,15 +46,14 @@ def _check_length(instructions: int) -> None:
 
 def _with_clang(cache: Path, compiled: Compiled, stack: ExitStack) -> Programs:
     built = stack.enter_context(libbpf.BpfObject(clang.build(compiled.source, cache)))
-    names = [PROGRAM_NAME, OUTBOUND_PROGRAM] if compiled.outbound else [PROGRAM_NAME]
+    names = [PROGRAM_NAME, *compiled.tc_programs]
     for name in names:
         _check_length(built.instruction_count(name))
     built.set_max_entries(COUNTERS_MAP, _counter_lanes())
     progress.stage("Loading the program")
     built.load(*names)
     return Programs(
-        built.program_fd(PROGRAM_NAME),
-        built.program_fd(OUTBOUND_PROGRAM) if compiled.outbound else None,
+        {name: built.program_fd(name) for name in names},
         [built.map_fd(name) for name in (MEMORY_MAP, COUNTERS_MAP, SAMPLES_MAP)],
     )
 
@@ -77,10 +75,8 @@ def _with_bcc(compiled: Compiled, stack: ExitStack) -> Programs:
         stack.callback(os.close, fd)
     progress.stage("Running bcc")
     module = stack.enter_context(bcc.Module(compiled.source, {"FS_BCC": 1, **fds}))
-
-    def load(name: str, outbound: bool) -> int:
+    programs = {}
+    for name in (PROGRAM_NAME, *compiled.tc_programs):
         _check_length(module.instruction_count(name))
-        return module.load(name, outbound)
-
-    outbound = load(OUTBOUND_PROGRAM, True) if compiled.outbound else None
-    return Programs(load(PROGRAM_NAME, False), outbound, list(fds.values()))
+        programs[name] = module.load(name, in_tc=name != PROGRAM_NAME)
+    return Programs(programs, list(fds.values()))

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import product
 from typing import Any
 
-from fs2kernel.backends.xdp.source import OUTBOUND_PROGRAM
+from fs2kernel.backends.xdp.source import TC_PROGRAMS
 from fs2kernel.errors import KernelError
-from fs2kernel.kernel import libbpf, xdp_attach
+from fs2kernel.kernel import libbpf, offloads, xdp_attach
 from fs2kernel.kernel.devices import has_ethernet_header
 from fs2kernel.kernel.driver import Attachment, Counters, Device, Load, SampleFeed
 from fs2kernel.kernel.tc import hooks
@@ -15,7 +16,7 @@ from fs2kernel.kernel.xdp_program import Layout, LoadedProgram, ProgramState, pr
 from fs2kernel.kernel.xdp_samples import RingFeed
 from fs2kernel.lower.form import Program
 
-_OUTBOUND_PRIORITY = 1
+_TC_PRIORITY = 1
 
 
 def load_program(program: Program, mtu: int = 1500) -> LoadedProgram:
@@ -51,8 +52,8 @@ class XdpDriver:
         )
 
     def remove(self, devices: Sequence[Device]) -> None:
-        for device in devices:
-            _set_outbound(device, None)
+        for device, outbound in product(devices, TC_PROGRAMS):
+            _set_in_tc(device, outbound, None)
         for device, found in _ours(devices).items():
             with xdp_attach.opened(found.program_id) as fd:
                 xdp_attach.swap(device, found.mode, fd, None)
@@ -78,6 +79,8 @@ class PreparedXdp:
             **loaded.layout._asdict(),
         }
         self.warnings: list[str] = []
+        if TC_PROGRAMS[False] in loaded.fds and not libbpf.has_xdp_metadata():
+            self.warnings += offloads.gro_warnings(program, [device.name for device in current])
 
     def activate(self) -> None:
         if self._previous is None:
@@ -96,6 +99,17 @@ class PreparedXdp:
         # First attachments go first: they are the ones that fail, and nothing is undone then.
         in_order = sorted(self._current.items(), key=lambda item: item[1] is not None)
         with ExitStack() as held, ExitStack() as undo:
+            # The tc programs come before the XDP program that counts on them, and go after it.
+            unneeded = []
+            for device, outbound in product(self._current, TC_PROGRAMS):
+                fd = self._loaded.fds.get(TC_PROGRAMS[outbound])
+                if fd is None or (outbound and device.name not in self._outbound):
+                    unneeded.append((device, outbound))
+                    continue
+                old_id = hooks.attached_program(device, outbound, _TC_PRIORITY)
+                old_fd = old_id and held.enter_context(xdp_attach.opened(old_id))
+                _set_in_tc(device, outbound, fd)
+                undo.callback(_set_in_tc, device, outbound, old_fd)
             for device, found in in_order:
                 if found is None:
                     old_fd, mode = None, xdp_attach.attach_first(device, self._wanted_mode, new_fd)
@@ -104,25 +118,16 @@ class PreparedXdp:
                     mode = found.mode
                     xdp_attach.swap(device, mode, old_fd, new_fd)
                 undo.callback(xdp_attach.swap, device, mode, new_fd, old_fd)
-            for device in self._current:
-                old_fd = _outbound_program(device, held)
-                _set_outbound(
-                    device, self._loaded.outbound_fd if device.name in self._outbound else None
-                )
-                undo.callback(_set_outbound, device, old_fd)
+            for device, outbound in unneeded:
+                _set_in_tc(device, outbound, None)
             undo.pop_all()
 
 
-def _outbound_program(device: Device, held: ExitStack) -> int | None:
-    program_id = hooks.attached_program(device, True, _OUTBOUND_PRIORITY)
-    return None if program_id is None else held.enter_context(xdp_attach.opened(program_id))
-
-
-def _set_outbound(device: Device, fd: int | None) -> None:
+def _set_in_tc(device: Device, outbound: bool, fd: int | None) -> None:
     if fd is not None:
-        hooks.attach_program(device, True, _OUTBOUND_PRIORITY, fd, OUTBOUND_PROGRAM)
-    elif hooks.attached_program(device, True, _OUTBOUND_PRIORITY) is not None:
-        hooks.detach_program(device, True, _OUTBOUND_PRIORITY)
+        hooks.attach_program(device, outbound, _TC_PRIORITY, fd, TC_PROGRAMS[outbound])
+    elif hooks.attached_program(device, outbound, _TC_PRIORITY) is not None:
+        hooks.detach_program(device, outbound, _TC_PRIORITY)
 
 
 @contextmanager

@@ -10,9 +10,9 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple, Self
 
 from fs2kernel.backends.xdp import compile_program
-from fs2kernel.backends.xdp.hits import BUDGET, RATES, SLOT_LONG_CHAINS, SLOT_LOST_MARKS
+from fs2kernel.backends.xdp.hits import BUDGET, RATES, SLOT_LONG_CHAINS
 from fs2kernel.backends.xdp.memory import offset_of
-from fs2kernel.backends.xdp.source import COUNTERS_MAP
+from fs2kernel.backends.xdp.source import COUNTERS_MAP, PROGRAM_NAME
 from fs2kernel.kernel import libbpf, toolchains
 from fs2kernel.kernel.driver import Counters, Counts
 from fs2kernel.lower.form import Program
@@ -45,7 +45,7 @@ class ProgramState:
             for rule_id, slot in self._layout.slots.items()
             if words[2 * slot]
         }
-        return Counters(rules, words[2 * SLOT_LONG_CHAINS], words[2 * SLOT_LOST_MARKS])
+        return Counters(rules, words[2 * SLOT_LONG_CHAINS])
 
     def carry(self, earlier: Counters) -> None:
         words = array("Q", bytes(self._lane_size))
@@ -96,14 +96,16 @@ class LoadedProgram:
     def __init__(self, program: Program, mtu: int) -> None:
         libbpf.library()
         toolchain = toolchains.named(program.settings)  # a missing tool, before the long work
-        compiled = compile_program(program, random.Random(secrets.randbits(128)), mtu=mtu)
+        seeds = random.Random(secrets.randbits(128))
+        compiled = compile_program(program, seeds, mtu=mtu, metadata=libbpf.has_xdp_metadata())
         self.strategy, self.samples = compiled.strategy, compiled.samples
         self.layout = Layout(
             {rule_id: hit.slot for rule_id, hit in compiled.hits.items()},
             {key: hit.operands for key, hit in compiled.hits.items() if hit.action & RATES},
         )
         with ExitStack() as stack:
-            self.fd, self.outbound_fd, map_fds = toolchain(compiled, stack)
+            self.fds, map_fds = toolchain(compiled, stack)
+            self.fd = self.fds[PROGRAM_NAME]
             # The XDP program leads to all maps, also to those that its code does not use.
             for map_fd in map_fds:
                 libbpf.bind_map(self.fd, map_fd)

@@ -37,7 +37,8 @@ def packet_limit(rate: float, burst: float) -> Limit:
     if rate > _NANOSECONDS:
         return _too_high(rate, "packets")
     count, unit = _whole_count(rate)
-    bucket = max(1, round(min(rate * burst, _LARGEST_BURST)))
+    # A bucket of one would lose the credit that accrues between two arrivals.
+    bucket = max(2, round(min(rate * burst, _LARGEST_BURST)))
     warning = _rounding(rate, "packets", count, unit, 1)
     return Limit(f"{count}/{unit} burst {bucket} packets", warning)
 

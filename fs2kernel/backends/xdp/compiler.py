@@ -8,6 +8,7 @@ from fs2kernel.backends.xdp import source
 from fs2kernel.backends.xdp.code import code_classifier, comparisons
 from fs2kernel.backends.xdp.hits import Action, Hit, Hits
 from fs2kernel.backends.xdp.memory import SLACK, Memory, power_of_two_above
+from fs2kernel.backends.xdp.source import TC_PROGRAMS
 from fs2kernel.backends.xdp.table import table_classifier
 from fs2kernel.errors import KernelError
 from fs2kernel.lower.form import Program
@@ -28,7 +29,7 @@ class Compiled:
     source: str
     memory: bytes  # to be written to the program's memory before it is attached
     hits: dict[str, Hit]  # by rule id; a rule that can never match has none
-    outbound: bool  # the source has the tc program too
+    tc_programs: tuple[str, ...]  # those that the source has beside the XDP program
     samples: bool
     # In octets, for a toolchain that cannot make the maps from the source.
     memory_size: int
@@ -42,9 +43,14 @@ def compile_c(program: Program) -> str:
 
 
 def compile_program(
-    program: Program, random: Random, *, mtu: int = 1500, standalone: bool = False
+    program: Program,
+    random: Random,
+    *,
+    mtu: int = 1500,
+    standalone: bool = False,
+    metadata: bool = True,
 ) -> Compiled:
-    """`random` supplies the hash seeds."""
+    """`random` supplies the hash seeds. `metadata` says that the kernel has XDP's data_meta."""
     settings, strategy = program.settings, _strategy(program)
     memory = Memory(len(program.views))
     hits = Hits(program, memory, mtu)
@@ -57,6 +63,8 @@ def compile_program(
         classifier.constants["FS_IPV6_FIELDS"] = "FIELD_DESTINATION"
     octets, marks, actions = bytes(memory.octets), mark_slice(settings.mark_mask), hits.actions
     outbound, samples = any(view.outbound for view in program.views), Action.SAMPLE in actions
+    notes = bool(actions & (Action.POLICER | Action.ROUTE))
+    in_tc = (TC_PROGRAMS[False],) * notes + (TC_PROGRAMS[True],) * outbound
     counters = power_of_two_above(hits.slots, _FEWEST_COUNTERS)
     ring_size = _RING_SIZE if samples else _UNUSED_RING_SIZE
     constants: dict[str, int | str] = {
@@ -64,6 +72,8 @@ def compile_program(
         "FS_WALKS_CHAIN": int(program.bounds_chains),
         "FS_BOUNDS_CHAINS(view)": _bounding_views(program),
         "FS_DROPS_LONG_CHAINS": int(settings.long_chains == "drop"),
+        "FS_LEAVES_NOTES": int(notes),
+        "FS_HAS_METADATA": int(metadata),
         "FS_OUTBOUND": int(outbound),
         "FS_VIEWS": memory.views,
         "FS_VIEW_OF(ifindex, outbound)": _view_expression(program),
@@ -76,7 +86,7 @@ def compile_program(
     }
     text = source.assemble(constants, classifier)
     sizes = (memory.size + SLACK, counters * 16, ring_size)
-    return Compiled(strategy, text, octets, hits.by_id, outbound, samples, *sizes)
+    return Compiled(strategy, text, octets, hits.by_id, in_tc, samples, *sizes)
 
 
 def _bounding_views(program: Program) -> str:

@@ -9,7 +9,7 @@ from fs2kernel.backends.xdp.memory import Memory
 from fs2kernel.lower.form import SAMPLING_RULES, Effect, LoweredRule, Program
 from fs2kernel.lower.marks import mark_slice
 
-SLOT_LONG_CHAINS, SLOT_LOST_MARKS, _FIRST_SLOT = range(3)
+SLOT_LONG_CHAINS, _FIRST_SLOT = 1, 2  # nobody reads slot 0
 BUDGET = struct.Struct("QQQII")  # struct budget in bpf/limiter.h
 
 _TICKS_PER_SECOND = 16 * 10**9

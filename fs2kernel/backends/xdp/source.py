@@ -7,17 +7,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fs2kernel.backends.xdp import key, memory
-from fs2kernel.backends.xdp.hits import SLOT_LONG_CHAINS, SLOT_LOST_MARKS, Action
+from fs2kernel.backends.xdp.hits import SLOT_LONG_CHAINS, Action
 from fs2kernel.lower.form import FRAGMENT_UNKNOWN, SAMPLE_SIZE
 from fs2kernel.rules import packet
 from fs2kernel.rules.fields import FIELDS, Field
 
 CLANG_FLAGS = ("-O2", "-g", "-Wall", "-Werror", "-target", "bpf", "-mcpu=v3")
 PROGRAM_NAME = "fs2kernel"
-OUTBOUND_PROGRAM = "fs2k_outbound"
+TC_PROGRAMS = {False: "fs2k_inbound", True: "fs2k_outbound"}  # by whether it is for egress
 COUNTERS_MAP = "fs_counters"
 SAMPLES_MAP = "fs_samples"
-HANDOFF_MAGIC = 0x66733266
 
 _PACKAGE = Path(__file__).parents[2]
 _COMMON_HEADERS = ("kernel", "verifier", "packet", "hook", "limiter", "memory", "sample", "actions")
@@ -34,8 +33,7 @@ _SHARED: dict[str, int | str] = {
     "CELL_SIZE": memory.CELL_SIZE,
     "REFERENCE_SHIFT": memory.REFERENCE_SHIFT,
     "SLOT_LONG_CHAINS": SLOT_LONG_CHAINS,
-    "SLOT_LOST_MARKS": SLOT_LOST_MARKS,
-    "HANDOFF_MAGIC": HANDOFF_MAGIC,
+    "NOTE_MAGIC": 0x66733266,
     "SAMPLE_SIZE": SAMPLE_SIZE,
     "FS_MEMORY_SLACK": memory.SLACK,
     "FS_MAX_VLAN_TAGS": packet.MAX_VLAN_TAGS,

@@ -7,13 +7,12 @@ from fs2kernel.kernel.driver import Device
 from fs2kernel.kernel.plumbing.health import Paths
 from fs2kernel.kernel.plumbing.plan import (
     COPY_PRIORITY,
-    HANDOFF_PRIORITY,
     POLICE_PRIORITY,
     Plan,
     action_indexes,
 )
 from fs2kernel.kernel.survey import Survey
-from fs2kernel.kernel.tc import clsact, hooks, police, programs, steering
+from fs2kernel.kernel.tc import clsact, hooks, police, steering
 from fs2kernel.kernel.tc.clsact import Hook
 from fs2kernel.lower.marks import mark_slice
 from fs2kernel.settings import Settings
@@ -24,10 +23,6 @@ def install(plan: Plan, devices: Sequence[Device], settings: Settings) -> None:
     if not plan.uses_mark:
         return
     detour = links.ensure_ifb(links.DETOUR) if plan.detours else None
-    if plan.hands_off:
-        with programs.loaded(programs.HANDOFF, settings) as fd:
-            for device in devices:
-                hooks.attach_program(device, False, HANDOFF_PRIORITY, fd, programs.HANDOFF)
     if plan.policers:
         police.create(plan.policers, settings.burst, max(device.mtu for device in devices))
         for hook, policers in plan.police_hooks(devices, detour).items():
@@ -78,15 +73,11 @@ def _sweep_filters(loads: Sequence[tuple[Plan, list[Device]]], present: Sequence
         for hook, policers in plan.police_hooks(devices, detour).items():
             bound.setdefault(hook, set()).update(action_indexes(policers))
         attached.update(plan.copy_hooks(devices, detour))
-        if plan.hands_off:
-            attached.update(Hook(device, False, HANDOFF_PRIORITY) for device in devices)
     with_qdisc = clsact.kinds()
     for device in (device for device in present if device.ifindex in with_qdisc):
         for outbound in (False, True):
             hook = Hook(device, outbound, POLICE_PRIORITY)
             police.unbind_all_but(hook, bound.get(hook, ()))
-        own = [Hook(device, device == detour, COPY_PRIORITY), Hook(device, False, HANDOFF_PRIORITY)]
-        for hook in own:
-            if hook not in attached:
-                hooks.detach_program(*hook)
+        if (copying := Hook(device, device == detour, COPY_PRIORITY)) not in attached:
+            hooks.detach_program(*copying)
         clsact.release(device)

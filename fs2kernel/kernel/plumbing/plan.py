@@ -13,8 +13,8 @@ from fs2kernel.kernel.tc.clsact import Hook
 from fs2kernel.lower.form import Policer, Program, Route
 from fs2kernel.lower.marks import mark_slice
 
-# Filter priorities. The first on egress is the outbound XDP classifier's.
-HANDOFF_PRIORITY, POLICE_PRIORITY, COPY_PRIORITY = 1, 2, 3
+# Filter priorities. The first, in both directions, is the XDP back end's own.
+POLICE_PRIORITY, COPY_PRIORITY = 2, 3
 
 
 class Use(NamedTuple):
@@ -48,10 +48,6 @@ class Plan:
     @property
     def copies(self) -> bool:
         return any(route.copy for route in self.routes.values())
-
-    @property
-    def hands_off(self) -> bool:
-        return self.backend == "xdp" and self.uses_mark
 
     @property
     def detours(self) -> bool:

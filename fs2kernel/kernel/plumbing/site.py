@@ -28,12 +28,12 @@ class Site:
         replaced = survey.replaced_on(targets)
         self._replaced = (plans[replaced] if replaced else None) or Plan()
 
-    def lower(self, rule_set: RuleSet, backend: str) -> Program:
+    def lower(self, rule_set: RuleSet) -> Program:
         names = tuple(device.name for device in self._targets)
         host = links.read_host(names) if self._settings.vrfs else Host(devices=names)
         if any(rule.actions.redirects for rule in rule_set.rules):
             host = replace(host, routes=self._routes_in_use())
-        if self._polices(rule_set, backend):
+        if self._polices(rule_set):
             own = self._replaced.policers
             host = replace(host, polices=True, policers=own, other_policers=self._other_policers())
         return lower(rule_set, self._settings, host)
@@ -47,9 +47,7 @@ class Site:
                     f"rules in force use the mark mask {other.mark_mask:#x}",
                     "keep it, or first apply rules with no redirect and --policer inline",
                 )
-        if plan.hands_off:
-            programs.require_toolchain()
-        elif plan.has_next_hops and (lack := _missing_tool()):
+        if plan.has_next_hops and (lack := _missing_tool()):
             reason = f"a redirect to a next hop needs a BPF program, and {lack}"
             raise RefusedRulesError(
                 [
@@ -60,14 +58,14 @@ class Site:
             )
         return plan
 
-    def _polices(self, rule_set: RuleSet, backend: str) -> bool:
+    def _polices(self, rule_set: RuleSet) -> bool:
         wanted = self._settings.policer
         if wanted == "inline" or not any(
             is_limit(rule.actions.byte_rate) or is_limit(rule.actions.packet_rate)
             for rule in rule_set.rules
         ):
             return False
-        why = self._why_no_policers or (_missing_tool() if backend == "xdp" else None)
+        why = self._why_no_policers
         if why and wanted == "tc":
             fix = "use --policer inline, or a kernel with act_police, cls_fw and ifb"
             raise KernelError(f"tc policers do not work here: {why}", fix)
