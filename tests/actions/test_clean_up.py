@@ -63,7 +63,6 @@ def check_flush(router, target, state_dir):
     return before, during
 
 
-@BOTH_BACKENDS
 def test_flush_needs_neither_the_state_nor_the_settings(router, target, state_dir):
     check_flush(router, target, state_dir)
 
@@ -78,7 +77,6 @@ def test_flush_deletes_our_policers_and_not_the_operators(router, target, state_
     assert [state["actions"].count("police 0x") for state in (before, during)] == [2, 4]
 
 
-@BOTH_BACKENDS
 def test_plumbing_stays_for_as_long_as_a_load_needs_it(router, target, state_dir):
     before = kernel_state()
     expected = {"scrub": [forwarded(REDIRECTED, "scrub")]}
@@ -98,7 +96,6 @@ def test_plumbing_stays_for_as_long_as_a_load_needs_it(router, target, state_dir
     assert {**kernel_state(), "ruleset": ""} == before
 
 
-@pytest.mark.vm
 def test_a_dry_run_and_a_failure_leave_nothing(router):
     run("tc", "qdisc", "add", "dev", "in1", "ingress")
     run("tc", "filter", "add", "dev", "in1", "ingress", "priority", "1", *ANY_PACKET)
@@ -110,7 +107,6 @@ def test_a_dry_run_and_a_failure_leave_nothing(router):
     assert kernel_state() == before
 
 
-@pytest.mark.vm
 def test_our_qdisc_stays_while_the_operator_has_a_filter_on_it(router):
     enforce(XDP_CODE, ["in0"], *LINES, **SITE)
     run("tc", "filter", "add", "dev", "in0", "egress", "priority", "9", *ANY_PACKET)

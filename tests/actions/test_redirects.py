@@ -16,15 +16,7 @@ from fs2kernel.wire.messages import encode_announcement, encode_message
 from tests.support.enforcing import enforce
 from tests.support.frames import udp_frame
 from tests.support.lab import run
-from tests.support.router import (
-    BOTH_BACKENDS,
-    EVERY_TARGET,
-    forwarded,
-    ip,
-    neighbour,
-    neighbour_mac,
-    sysctl,
-)
+from tests.support.router import BOTH_BACKENDS, forwarded, ip, neighbour, neighbour_mac, sysctl
 from tests.support.rules import rules_of
 from tests.support.targets import NFT, XDP_CODE
 
@@ -67,7 +59,6 @@ def check_every_route_target_form(router, target, vrf):
     assert router.send(*frames, link="in1") == out_of("main", *frames)
 
 
-@EVERY_TARGET
 def test_every_route_target_form_leads_to_its_table(router, target):
     router.route("scrub", 100)
     check_every_route_target_form(router, target, 100)
@@ -98,7 +89,6 @@ def test_redirects_into_a_vrf_and_out_of_one(router, target):
     assert router.send(V4, V6) == out_of("in1", V4, V6)
 
 
-@BOTH_BACKENDS
 def test_traffic_for_an_empty_table_never_takes_the_main_one(router, target):
     applied = enforce(target, ["in0"], *TO_VRF, vrfs={TARGET: 100})
     assert sum("table 100 has no" in warning for warning in applied.warnings) == 2
@@ -118,7 +108,6 @@ def announced_with_next_hop(match, address):
     return encode_message(2, struct.pack("!HH", 0, len(attributes)) + attributes)
 
 
-@EVERY_TARGET
 def test_both_encodings_of_redirect_to_ip(router, target):
     newer = [encode_announcement(rule) for rule in rules_of(*to_next_hop("scrub")).rules]
     older = [
@@ -132,7 +121,6 @@ def test_both_encodings_of_redirect_to_ip(router, target):
         assert router.send(V4, V6, *BYSTANDERS) == expected
 
 
-@EVERY_TARGET
 def test_a_copy_leaves_the_original_on_its_way(router, target):
     enforce(target, ["in0"], *to_next_hop("scrub", "copy"))
     expected = out_of("scrub", V4, V6) | out_of("main", V4, V6, *BYSTANDERS)
@@ -142,14 +130,12 @@ def test_a_copy_leaves_the_original_on_its_way(router, target):
     assert router.send(V6[:21] + b"\1" + V6[22:]).get("scrub") is None  # its last hop
 
 
-@EVERY_TARGET
 def test_an_indirection_leads_to_the_next_hop_of_the_family(router, target):
     hops = {(0, 7): tuple(ip_address(neighbour("scrub", version)) for version in (4, 6))}
     enforce(target, ["in0"], "match protocol udp then redirect-id 7", next_hops=hops)
     assert router.send(V4, V6) == out_of("scrub", V4, V6)
 
 
-@BOTH_BACKENDS
 def test_changes_of_route_and_neighbour_are_followed(router, target):
     hops = {4: "198.18.0.1", 6: "fd99::1"}
     lines = [f"{MATCH4} then redirect-ip {hops[4]}", f"{MATCH6} then redirect-ip {hops[6]}"]
@@ -173,7 +159,6 @@ def test_changes_of_route_and_neighbour_are_followed(router, target):
     assert router.send(ethernet(answer, 0x0806), link="spare") == out_of("spare", V4)
 
 
-@BOTH_BACKENDS
 def test_the_kernel_keeps_to_the_mtu_of_the_next_hops_path(router, target):
     ip("link set scrub mtu 1300", f"route add 198.51.100.1 via {neighbour('in0')}")
     enforce(target, ["in0"], *to_next_hop("scrub"))
@@ -183,7 +168,6 @@ def test_the_kernel_keeps_to_the_mtu_of_the_next_hops_path(router, target):
     assert struct.unpack_from("!BB4xH", error, 34) == (3, 4, 1300)
 
 
-@EVERY_TARGET
 def test_a_redirect_goes_together_with_later_rules_a_mark_and_a_rate(router, target):
     enforce(
         target,
@@ -198,7 +182,6 @@ def test_a_redirect_goes_together_with_later_rules_a_mark_and_a_rate(router, tar
     assert len(arrived["scrub"]) < 10
 
 
-@BOTH_BACKENDS
 def test_the_operators_marks_rules_and_routes_still_work(router, target):
     hook = "type filter hook ingress device in0 priority -1000; meta mark set 0x50005;"
     run("nft", "-f", "-", stdin=f"table netdev own {{ chain marks {{ {hook} }}; }}\n")
@@ -223,8 +206,6 @@ def test_the_operators_marks_rules_and_routes_still_work(router, target):
     assert router.send(V4, V6) == out_of("scrub", V4, V6)
 
 
-@BOTH_BACKENDS
-@pytest.mark.vm
 def test_applying_again_under_traffic_misdirects_nothing(router, target):
     router.route("spare", 100)
     steady = to_next_hop("scrub")[0]

@@ -17,13 +17,11 @@ from bench.frames import MACS, checksum
 from bench.namespace import one_cpu
 from tests.support.frames import udp_frame
 from tests.support.lab import run
-from tests.support.targets import NFT, XDP_CODE, XDP_TABLE
+from tests.support.targets import NFT, XDP_CODE
 
 LINKS = ("in0", "in1", "main", "scrub", "spare")
-# XDP marks a packet with bpf_xdp_adjust_meta, which some hardened kernels refuse.
-_XDP = [pytest.param(xdp, marks=pytest.mark.vm) for xdp in (XDP_CODE, XDP_TABLE)]
-EVERY_TARGET = pytest.mark.parametrize("target", [NFT, *_XDP], ids=str)
-BOTH_BACKENDS = pytest.mark.parametrize("target", [NFT, _XDP[0]], ids=str)
+# For tests in the VM, where each case is slow.
+BOTH_BACKENDS = pytest.mark.parametrize("target", [NFT, XDP_CODE], ids=str)
 _SO_RCVBUFFORCE = 33
 _ETH_P_ALL = 3
 _SENTINEL = udp_frame("203.0.113.255")

@@ -5,12 +5,7 @@ from collections.abc import Sequence
 from fs2kernel.kernel import links, routing, sysctl
 from fs2kernel.kernel.driver import Device
 from fs2kernel.kernel.plumbing.health import Paths
-from fs2kernel.kernel.plumbing.plan import (
-    COPY_PRIORITY,
-    POLICE_PRIORITY,
-    Plan,
-    action_indexes,
-)
+from fs2kernel.kernel.plumbing.plan import COPY_PRIORITY, POLICE_PRIORITY, Plan, action_indexes
 from fs2kernel.kernel.survey import Survey
 from fs2kernel.kernel.tc import clsact, hooks, police, steering
 from fs2kernel.kernel.tc.clsact import Hook
@@ -68,16 +63,16 @@ def _route_to_hop(plan: Plan, devices: Sequence[Device]) -> None:
 def _sweep_filters(loads: Sequence[tuple[Plan, list[Device]]], present: Sequence[Device]) -> None:
     detour = links.our_ifb(links.DETOUR)
     bound: dict[Hook, set[int]] = {}
-    attached: set[Hook] = set()
+    copying: set[Hook] = set()
     for plan, devices in loads:
         for hook, policers in plan.police_hooks(devices, detour).items():
             bound.setdefault(hook, set()).update(action_indexes(policers))
-        attached.update(plan.copy_hooks(devices, detour))
+        copying.update(plan.copy_hooks(devices, detour))
     with_qdisc = clsact.kinds()
     for device in (device for device in present if device.ifindex in with_qdisc):
         for outbound in (False, True):
             hook = Hook(device, outbound, POLICE_PRIORITY)
             police.unbind_all_but(hook, bound.get(hook, ()))
-        if (copying := Hook(device, device == detour, COPY_PRIORITY)) not in attached:
+        if (copying := Hook(device, device == detour, COPY_PRIORITY)) not in copying:
             hooks.detach_program(*copying)
         clsact.release(device)

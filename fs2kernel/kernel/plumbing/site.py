@@ -10,7 +10,7 @@ from fs2kernel.kernel import links, routing
 from fs2kernel.kernel.driver import Device
 from fs2kernel.kernel.plumbing.plan import Plan, is_limit, plan_for
 from fs2kernel.kernel.survey import Survey
-from fs2kernel.kernel.tc import police, programs, steering
+from fs2kernel.kernel.tc import police, steering
 from fs2kernel.lower.form import Program, Route
 from fs2kernel.lower.host import Host
 from fs2kernel.lower.marks import mark_slice
@@ -114,7 +114,7 @@ class Site:
 
 def _missing_tool() -> str | None:
     try:
-        programs.require_toolchain()
+        steering.require_toolchain()
     except KernelError as error:
         return str(error)
     return None

@@ -1,1 +1,1 @@
-"""Traffic control: our filters, the police actions and the small BPF programs."""
+"""Traffic control: our filters, the police actions and the program that steers to next hops."""

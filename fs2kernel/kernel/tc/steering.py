@@ -7,16 +7,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fs2kernel.kernel import libbpf, links
+from fs2kernel.backends.xdp.source import header
+from fs2kernel.kernel import clang, libbpf, links
 from fs2kernel.kernel.routing import FAMILIES
-from fs2kernel.kernel.tc import hooks, programs
+from fs2kernel.kernel.tc import hooks
 from fs2kernel.kernel.tc.clsact import Hook
 from fs2kernel.kernel.xdp_attach import opened
 from fs2kernel.lower.form import Route
 from fs2kernel.lower.marks import mark_slice
+from fs2kernel.rules.packet import MAX_VLAN_TAGS
 from fs2kernel.settings import Settings
 
-_PRIORITY = 1
+_PROGRAM, _PRIORITY = "fs2k_steer", 1
+_TARGETS = 64  # more than the route field can name
 # struct steering, and the two halves of struct target, in bpf/tc/steer.h
 _HEAD, _TARGET, _MISSED = struct.Struct("=4I"), struct.Struct("=II16s"), struct.Struct("=QQ")
 
@@ -28,18 +31,26 @@ class Missed(NamedTuple):
     too_big: int = 0
 
 
+def require_toolchain() -> None:
+    clang.find_clang()
+    libbpf.library()
+
+
 def start(settings: Settings, copying: Sequence[Hook]) -> None:
     """Make the hop device work, and have copies made at these hooks."""
     hop = links.ensure_ifb(links.HOP)
     if hooks.attached_program(hop, True, _PRIORITY) is None:
-        with programs.loaded(programs.STEER, settings) as fd:
-            hooks.attach_program(hop, True, _PRIORITY, fd, programs.STEER)
+        defines = f"#define MAX_VLAN_TAGS {MAX_VLAN_TAGS}\n#define TARGETS {_TARGETS}\n"
+        source = defines + header("kernel.h") + header("tc/steer.h")
+        with libbpf.BpfObject(clang.build(source, settings.state_dir / "cache")) as built:
+            built.load(_PROGRAM)
+            hooks.attach_program(hop, True, _PRIORITY, built.program_fd(_PROGRAM), _PROGRAM)
     route, policer = mark_slice(settings.mark_mask)
     with _table() as table, opened(_program_id() or 0) as fd:
         if table:
             table[: _HEAD.size] = _HEAD.pack(hop.ifindex, route.shift, route.mask, policer.mask)
         for hook in copying:
-            hooks.attach_program(*hook, fd, programs.STEER)
+            hooks.attach_program(*hook, fd, _PROGRAM)
 
 
 def set_targets(routes: Mapping[int, Route]) -> None:
@@ -61,7 +72,7 @@ def missed() -> dict[int, Missed]:
     with _table() as table:
         return {
             number: Missed(*_MISSED.unpack_from(table, _offset(number) + _TARGET.size))
-            for number in range(programs.TARGETS)
+            for number in range(_TARGETS)
             if table and _TARGET.unpack_from(table, _offset(number))[0]
         }
 
