@@ -73,6 +73,6 @@ def _sweep_filters(loads: Sequence[tuple[Plan, list[Device]]], present: Sequence
         for outbound in (False, True):
             hook = Hook(device, outbound, POLICE_PRIORITY)
             police.unbind_all_but(hook, bound.get(hook, ()))
-        if (copying := Hook(device, device == detour, COPY_PRIORITY)) not in copying:
-            hooks.detach_program(*copying)
+        if (hook := Hook(device, device == detour, COPY_PRIORITY)) not in copying:
+            hooks.detach_program(*hook)
         clsact.release(device)
