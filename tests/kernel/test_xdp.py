@@ -10,7 +10,7 @@ from random import Random
 
 import pytest
 
-from bench.frames import ethernet, ipv4, udp
+from bench.frames import ethernet, ipv4, tcp, udp
 from fs2kernel.backends.xdp import compile_c
 from fs2kernel.backends.xdp.compiler import _CODE_FITS
 from fs2kernel.errors import KernelError
@@ -156,3 +156,9 @@ def test_without_bcc_the_error_says_where_to_get_it(lab, monkeypatch):
     monkeypatch.setitem(sys.modules, "bcc", None)
     with pytest.raises(KernelError, match="apt-get install python3-bpfcc"):
         enforce(BCC_TARGETS[0], [lab.device], DROP_DNS)
+
+
+def test_flags_that_always_hold_need_only_a_tcp_header(lab, target):
+    enforce(target, [lab.device], "ipv4 match tcp-flags S !S then discard")
+    segments = [tcp(1, 2), tcp(1, 2)[:13]]
+    assert lab.passes(ethernet(ipv4(6, segment)) for segment in segments) == [False, True]

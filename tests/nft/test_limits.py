@@ -23,8 +23,8 @@ def test_a_byte_bucket_holds_the_burst_and_a_full_packet(rate, burst, text):
     ("rate", "text"),
     [
         (1000, "1000/second burst 100 packets"),
-        (1, "1/second burst 1 packets"),
-        (2.5, "150/minute burst 1 packets"),
+        (1, "1/second burst 2 packets"),
+        (2.5, "150/minute burst 2 packets"),
         (float("inf"), None),
     ],
 )
@@ -34,7 +34,7 @@ def test_packet_rates(rate, text):
 
 def test_a_tiny_rate_is_the_least_that_nft_has_and_says_so():
     limit = packet_limit(1e-30, 0.1)
-    assert limit.text == "1/day burst 1 packets"
+    assert limit.text == "1/day burst 2 packets"
     assert "rounds 1e-30 packets" in limit.warning
 
 

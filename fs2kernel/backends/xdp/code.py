@@ -7,7 +7,7 @@ from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.lower import ranges
 from fs2kernel.lower.form import Check, Clause, LoweredRule, Program
 from fs2kernel.rules import fields
-from fs2kernel.rules.fields import Family, Field
+from fs2kernel.rules.fields import Family
 
 _VALUES = {
     fields.PROTOCOL: "p->protocol",
@@ -65,7 +65,7 @@ def code_classifier(program: Program, hits: Hits) -> Classifier:
             views.setdefault(item.id, []).append(number)
     for family in Family:
         rules = program.matchable(family)
-        constants[f"FS_{family.name}_FIELDS"] = field_set(_fields(rules))
+        constants[f"FS_{family.name}_FIELDS"] = field_set(key.fields_read(rules))
         body = "".join(
             _rule(item, hits.by_id[item.id], _view_test(views[item.id], len(program.views)))
             for item in rules
@@ -73,14 +73,6 @@ def code_classifier(program: Program, hits: Hits) -> Classifier:
         )
         text += _FUNCTION.format(family=family.label, rules=body)
     return Classifier(constants, text + _DISPATCH)
-
-
-def _fields(rules: list[LoweredRule]) -> set[Field]:
-    clauses = [clause for item in rules for clause in item.clauses]
-    used = {check.field for clause in clauses for check in clause.checks}
-    if any(clause.transport for clause in clauses):
-        used.add(key.TRANSPORT)
-    return used | {fields.DESTINATION} if rules else used
 
 
 def _view_test(numbers: list[int], views: int) -> list[str]:

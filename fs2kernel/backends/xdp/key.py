@@ -4,9 +4,10 @@ Here a key is one integer, with word N at bit 64 * N. The first word holds five 
 a guard bit above it, so that one addition and one subtraction check five ranges.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from fs2kernel.lower.form import Pattern
+from fs2kernel.lower.form import LoweredRule, Pattern
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family, Field, Syntax
 
@@ -73,3 +74,16 @@ def address_bits(family: Family) -> tuple[int, int]:
 
 def words_in(bits: int) -> list[int]:
     return [word for word in range(KEY_WORDS) if bits >> 64 * word & WORD]
+
+
+def fields_read(rules: Iterable[LoweredRule]) -> set[Field]:
+    """What the parser must find for these rules."""
+    used = set()
+    for clause in {clause for item in rules for clause in item.clauses}:
+        used |= {fields.DESTINATION, *(check.field for check in clause.checks)}
+        if clause.transport:
+            used.add(TRANSPORT)
+        # Flags that always hold have no check, but their octets must still be there.
+        if clause.transport >= fields.TCP_FLAGS.end:
+            used.add(fields.TCP_FLAGS)
+    return used

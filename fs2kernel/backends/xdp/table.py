@@ -15,7 +15,7 @@ from fs2kernel.backends.xdp.shapes import Shapes
 from fs2kernel.backends.xdp.source import Classifier, field_set, header
 from fs2kernel.errors import KernelError
 from fs2kernel.lower.form import LoweredRule, Program
-from fs2kernel.rules.fields import DESTINATION, Family, Field
+from fs2kernel.rules.fields import Family, Field
 
 # The verifier walks each of these steps anew, so more of them make every load slower.
 _MOST_INLINE_STEPS = 32
@@ -67,7 +67,7 @@ def table_classifier(program: Program, hits: Hits, space: Memory, random: Random
                 writer.features |= Feature.LONG_WALKS
         used, compared = _fields_and_words([entry for part in indexes.values() for entry in part])
         name = f"FS_{family.name}"
-        constants[f"{name}_FIELDS"] = field_set(used)
+        constants[f"{name}_FIELDS"] = field_set(used | key.fields_read(program.matchable(family)))
         constants[f"{name}_COMPARED"] = sum(1 << word for word in compared)
         constants[f"{name}_HASHED"] = sum(1 << word for word in hashed)
         constants[f"{name}_INDEX"] = int(writer.features)
@@ -97,9 +97,7 @@ def _entries(
 
 
 def _fields_and_words(entries: list[Entry]) -> tuple[set[Field], list[int]]:
-    if not entries:
-        return set(), []
     used = {check.field for shape in {entry.shape for entry in entries} for check in shape.checks}
-    bits = reduce(or_, [*map(key.field_bits, used), *{entry.mask for entry in entries}])
+    bits = reduce(or_, [*map(key.field_bits, used), *{entry.mask for entry in entries}], 0)
     # A cut may lengthen a prefix only to another entry's, so no other word is ever needed.
-    return used | {DESTINATION}, key.words_in(bits)
+    return used, key.words_in(bits)
