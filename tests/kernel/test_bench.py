@@ -1,6 +1,7 @@
 """The benchmark runs, and refuses to time a wrong program. No figure is judged here."""
 
 import json
+import os
 from contextlib import ExitStack
 
 import pytest
@@ -36,6 +37,17 @@ def test_rates_reports_every_limiter_under_overload():
         (limiter, alternatives) for limiter in ("xdp", "nft") for alternatives in (False, True)
     ]
     assert all(0 < row["delivered"] < row["offered"] for row in rows)
+
+
+@pytest.mark.vm
+def test_rates_measures_tc_policers():
+    """With -s, this is also how to run the benchmark on the virtual machine's kernel."""
+    chosen = os.environ.get("FS2KERNEL_BENCH_RATES", "-p 200 --seconds 0.1")
+    arguments = f"rates -l xdp+tc -l nft+tc {chosen}"
+    result = CliRunner().invoke(main, arguments.split(), catch_exceptions=False)
+    print(result.output)
+    assert result.exit_code == 0
+    assert {line.split()[0] for line in result.stdout.splitlines()[1:]} == {"xdp+tc", "nft+tc"}
 
 
 def test_a_contender_with_other_rules_is_refused(namespace):
