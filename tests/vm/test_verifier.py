@@ -24,6 +24,11 @@ from tests.support.targets import NFT, XDP_CODE, XDP_TABLE
 pytestmark = pytest.mark.vm
 
 
+def settings_of(target, **others):
+    """On nftables, packets for tc policers return past the lab's chain, which would miss them."""
+    return target.settings(policer="inline" if target is NFT else "auto", **others)
+
+
 @cache
 def drawn(recipe):
     rng = Random(1)
@@ -35,14 +40,18 @@ def drawn(recipe):
 
 @pytest.mark.parametrize("family", Family, ids=lambda family: family.label)
 def test_a_tiny_set(lab, target, family):
-    assert_agrees(lab, target.settings(), *drawn(Recipe(4, families=(family,), continuing=0.0)))
+    assert_agrees(
+        lab,
+        target.settings(policer="inline"),
+        *drawn(Recipe(4, families=(family,), continuing=0.0)),
+    )
 
 
 @pytest.mark.parametrize(("continuing", "long_chains"), [(0.0, "drop"), (0.9, "match")])
 def test_every_field(lab, target, continuing, long_chains):
     rules, frames = drawn(Recipe(60, continuing=continuing, plain=0.3))
     assert {part.kind for rule in rules for part in rule.components} == set(fields.FIELDS)
-    assert_agrees(lab, target.settings(long_chains=long_chains), rules, frames)
+    assert_agrees(lab, settings_of(target, long_chains=long_chains), rules, frames)
 
 
 @pytest.mark.parametrize("target", [XDP_CODE, XDP_TABLE], ids=str)
@@ -57,7 +66,7 @@ def test_every_field_on_the_way_out(lab, target):
 
 @pytest.mark.parametrize("target", [NFT, XDP_TABLE], ids=str)
 def test_a_set_that_crowds_the_index(lab, target):
-    assert_agrees(lab, target.settings(), *drawn(Recipe(400)))
+    assert_agrees(lab, settings_of(target), *drawn(Recipe(400)))
 
 
 def test_a_packet_that_matches_a_thousand_rules(lab):
