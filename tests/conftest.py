@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from bench.namespace import fresh_namespace
+from fs2kernel.kernel.tc import police
 
 pytest.register_assert_rewrite("tests.support")
 
@@ -33,7 +34,9 @@ def namespace(state_dir):
 
 
 @pytest.fixture
-def lab(namespace):
+def lab(namespace, monkeypatch):
+    # A frame that takes the detour to a tc policer would pass the lab's chain by.
+    monkeypatch.setattr(police, "why_unusable", lambda: "the lab cannot see behind them")
     with closing(Lab()) as made:
         yield made
 

@@ -61,6 +61,12 @@ def assign_policers(
     return (policed if numbering.used else rules), numbering.used, warnings
 
 
+def fewest_packets(rate: float) -> int:
+    """The smallest bucket. One of a single packet loses the credit between two arrivals, which
+    only matters at a rate that is meant to let something through."""
+    return 2 if rate >= 1 else 1
+
+
 def _kinds(effect: Effect) -> tuple[bool, bool]:
     return effect.byte_rate is not None, effect.packet_rate is not None
 

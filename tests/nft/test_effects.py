@@ -234,7 +234,9 @@ def test_any_number_of_rules_may_limit_and_continue(lab):
 
 
 def test_samples_are_paced_for_each_rule_and_in_all(lab):
-    lines = [f"ipv4 match destination-port {n} then rate-limit-packets 1 sample" for n in range(30)]
+    lines = [
+        f"ipv4 match destination-port {n} then rate-limit-packets 0.5 sample" for n in range(30)
+    ]
     load, _ = install(program_on(INBOUND, rules_of(*lines), sample_rate=2))
     with closing(NftDriver().samples(load)) as feed:
         assert sum(lab.passes([udp_frame(destination_port=0, size=1000)] * 100)) == 1

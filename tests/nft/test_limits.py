@@ -34,7 +34,7 @@ def test_packet_rates(rate, text):
 
 def test_a_tiny_rate_is_the_least_that_nft_has_and_says_so():
     limit = packet_limit(1e-30, 0.1)
-    assert limit.text == "1/day burst 2 packets"
+    assert limit.text == "1/day burst 1 packets"
     assert "rounds 1e-30 packets" in limit.warning
 
 

@@ -25,7 +25,11 @@ class Target:
     def arguments(self):
         """The same choice on the command line."""
         for_xdp = ["--strategy", self.strategy, "--toolchain", self.toolchain]
-        return ["--backend", self.backend, *(for_xdp if self.backend == "xdp" else [])]
+        return [
+            "--backend",
+            self.backend,
+            *(for_xdp if self.backend == "xdp" else ["--policer", "inline"]),
+        ]
 
 
 NFT = Target("nft", "nft")

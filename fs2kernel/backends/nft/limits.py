@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from fs2kernel.lower.policers import fewest_packets
+
 _NANOSECONDS = 10**9
 _UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400}
 _LARGEST_BURST = 2**32 - 1
@@ -37,8 +39,7 @@ def packet_limit(rate: float, burst: float) -> Limit:
     if rate > _NANOSECONDS:
         return _too_high(rate, "packets")
     count, unit = _whole_count(rate)
-    # A bucket of one would lose the credit that accrues between two arrivals.
-    bucket = max(2, round(min(rate * burst, _LARGEST_BURST)))
+    bucket = max(fewest_packets(rate), round(min(rate * burst, _LARGEST_BURST)))
     warning = _rounding(rate, "packets", count, unit, 1)
     return Limit(f"{count}/{unit} burst {bucket} packets", warning)
 

@@ -15,6 +15,7 @@ from fs2kernel.kernel.tc import clsact
 from fs2kernel.kernel.tc.clsact import Filter, Hook
 from fs2kernel.lower.form import Policer
 from fs2kernel.lower.marks import MarkField
+from fs2kernel.lower.policers import fewest_packets
 
 BATCH = 32  # the most actions in one message
 
@@ -168,8 +169,8 @@ def _actions_of(number: int, policer: Policer, burst: float, mtu: int) -> Iterat
     for index in own:
         per_packet = index % 2 == 0
         rate = (policer.packet_rate if per_packet else policer.byte_rate) or 1
-        one_packet = (1 if per_packet else mtu + _LINK_OVERHEAD) / rate
-        seconds = max(burst, one_packet)
+        least = (fewest_packets(rate) if per_packet else mtu + _LINK_OVERHEAD) / rate
+        seconds = max(burst, least)
         yield Action(index, rate, per_packet, seconds, index == own[-1], policer.rule_id)
 
 
