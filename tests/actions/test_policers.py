@@ -44,6 +44,7 @@ def test_delivered_rates_have_one_budget_for_two_devices(router, target):
     assert applied.policer == "tc"
     assert run("tc", "-s", "actions", "ls", "action", "police").count("police 0x") == 6
     frames, rounds = [frame_to(host) for host in (1, 2, 3, 4)], 0
+    time.sleep(0.5)  # the kernel starts a packet bucket empty
     start = time.monotonic()
     while (elapsed := time.monotonic() - start) < 2:
         for frame in frames:
