@@ -3,16 +3,19 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from ipaddress import IPv6Address
 from pathlib import Path
 from typing import Literal
 
 from fs2kernel.rules.actions import Address, RouteTarget
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 
 Backend = Literal["auto", "nft", "xdp"]
 Strategy = Literal["auto", "code", "table"]
 AttachMode = Literal["auto", "driver", "generic"]
 LongChains = Literal["drop", "match"]
 PolicerChoice = Literal["auto", "tc", "inline"]
+Oversize = Literal["pass", "drop"]
 Toolchain = Literal["clang", "bcc"]
 
 
@@ -44,3 +47,10 @@ class Settings:
     rule_priority: int = 900  # of our routing rules; the kernel's VRF rule is at 1000
     # The most packets a second that one rule samples. All rules together get ten times that.
     sample_rate: int = 100
+    code_points: CodePoints = DEFAULT_CODE_POINTS
+    # The source and destination of the outer IPv6 header that APN actions write into. Without
+    # one, they write into an IPv6 packet's own headers.
+    apn_tunnel: tuple[IPv6Address, IPv6Address] | None = None
+    # The size that an APN action may grow a packet to; by default the interfaces' smallest MTU.
+    apn_mtu: int | None = None
+    apn_oversize: Oversize = "pass"  # what becomes of a packet that would outgrow it, unchanged

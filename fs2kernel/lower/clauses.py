@@ -17,8 +17,10 @@ _IPV6_PROTOCOLS = ranges.complement(ranges.points(EXTENSION_HEADERS), 0xFF)
 _NOT_LATER_FRAGMENT = ((0, 1), (4, 5))
 
 
-def lower_lists(family: Family, lists: list[TermList]) -> tuple[Clause, ...]:
+def lower_lists(family: Family, lists: list[TermList], apn_size: int = 0) -> tuple[Clause, ...]:
     checks = {component.kind: _check(family, component) for component in lists}
+    if apn_size:
+        checks = _narrowed(checks, fields.APN_SIZE, ((apn_size, apn_size),))
     either = checks.pop(fields.PORT, None)
     alternatives = [checks]
     if either:

@@ -2,17 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple
 
 from fs2kernel.errors import Refusal
 from fs2kernel.lower.ranges import Ranges
-from fs2kernel.rules.actions import Address
+from fs2kernel.rules.actions import Address, ApnHeader
 from fs2kernel.rules.fields import Family, Field
 from fs2kernel.rules.rule import Rule
 from fs2kernel.settings import Settings
 
 # The fragment field of an IPv6 packet whose header chain was cut short. No check accepts it.
 FRAGMENT_UNKNOWN = 0xF
+APN_GENERATION = 0xF0000000
+MOST_APN_PARTS = 8
 SAMPLE_SIZE = 256  # octets of a sampled frame that are kept
 SAMPLING_RULES = 10  # all rules together sample at most as fast as this many
 
@@ -25,6 +28,13 @@ class Pattern(NamedTuple):
 
 
 ANY_ADDRESS = Pattern(0, 0)
+
+
+class Choice(NamedTuple):
+    """Holds when the address meets any of the patterns. There are several, and they may overlap."""
+
+    field: Field  # DESTINATION or SOURCE
+    patterns: tuple[Pattern, ...]
 
 
 class Check(NamedTuple):
@@ -64,6 +74,9 @@ class Effect(NamedTuple):
     packet_rate: float | None = None
     policer: int | None = None  # a key of `Program.policers`, to be put in the packet mark
     route: int | None = None  # a key of `Program.routes`, to be put in the packet mark
+    # Numbers for some fields of the APN word, and the mask of those fields. Each field is a kind
+    # of action by itself, and no number is 0.
+    apn: Pattern | None = None
 
 
 class LoweredRule(NamedTuple):
@@ -73,6 +86,29 @@ class LoweredRule(NamedTuple):
     source: Pattern
     clauses: tuple[Clause, ...]  # ORed and disjoint; empty when no packet can match
     effect: Effect
+    choices: tuple[Choice, ...] = ()  # these must hold too; the patterns above are their hull
+    apn_id: Pattern = ANY_ADDRESS  # its size is a check on APN_SIZE, which is 0 without an ID
+
+
+class ApnPart(NamedTuple):
+    """Some bits of a new ID: `old & inherited | supplied`."""
+
+    inherited: int
+    supplied: int
+
+
+class ApnPlan(NamedTuple):
+    """A classifier says which ID to write in one word, which these tables decode.
+
+    The word's low four bits are not used. A field's number N selects entry N - 1 of its table,
+    and 0 nothing. The new ID is the OR of the parts that are selected.
+    """
+
+    generation: int  # in APN_GENERATION; it tells the words of one load from another's
+    form_field: Pattern  # here a pattern is the field's lowest bit, and its mask
+    forms: tuple[tuple[int, ApnHeader], ...]  # the ID's size in octets, and its header
+    part_fields: tuple[Pattern, ...]
+    parts: tuple[tuple[ApnPart, ...], ...]
 
 
 class Policer(NamedTuple):
@@ -107,6 +143,21 @@ class View(NamedTuple):
     def of(self, family: Family) -> list[LoweredRule]:
         return [item for item in self.rules if item.rule.family is family]
 
+    def stages(self, family: Family) -> list["Stage"]:
+        stages: list[Stage] = []
+        last = None
+        for group, rules in groupby(self.of(family), lambda item: item.rule.actions.group):
+            stages.append(Stage(list(rules), last not in (None, group.number)))
+            last = group.number
+        return stages
+
+
+class Stage(NamedTuple):
+    """One sub-group. A rule that matches, and does not continue, ends only its own stage."""
+
+    rules: list[LoweredRule]
+    new_group: bool  # evaluation ends before this stage if any rule has matched
+
 
 @dataclass(frozen=True, slots=True)
 class Program:
@@ -120,6 +171,7 @@ class Program:
     views: tuple[View, ...]
     policers: Mapping[int, Policer] = field(default_factory=dict)
     routes: Mapping[int, Route] = field(default_factory=dict)
+    apn: ApnPlan | None = None
     refused: tuple[Refusal, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -17,3 +17,4 @@ class Host:
     routes: Mapping[int, Route] = field(default_factory=dict)
     policers: Mapping[int, Policer] = field(default_factory=dict)  # of the load being replaced
     other_policers: Set[int] = frozenset()
+    apn_generations: Set[int] = frozenset()  # of the loads in force

@@ -44,8 +44,13 @@ def covers_nearly_everything(item: LoweredRule) -> bool:
     for address in (item.destination, item.source):
         if address.mask & ~free_bits or address.value != 1 << 125 & address.mask:
             return False
+    # An upper bound, as the patterns may overlap.
+    chosen = prod(
+        min(1.0, sum(0.5 ** (mask & ~free_bits).bit_count() for _, mask in choice.patterns))
+        for choice in item.choices
+    )
     shares = (prod(_share(family, check) for check in clause.checks) for clause in item.clauses)
-    return sum(shares) >= _NEARLY_ALL
+    return chosen * sum(shares) >= _NEARLY_ALL
 
 
 def _share(family: Family, check: Check) -> float:

@@ -20,9 +20,11 @@ def assign_policers(
     if settings.policer == "inline" or not host.polices:
         return rules, {}, []
     rated = [item.effect for item in rules if _kinds(item.effect) != (False, False)]
+    several_stages = len({item.rule.actions.group for item in rules}) > 1
+    goes_on = several_stages or any(effect.continues for effect in rated)
     # The mark names one policer. If a packet's two rates can come from two rules, only the
     # byte rates can go by it.
-    bytes_only = any(effect.continues for effect in rated) and len(set(map(_kinds, rated))) > 1
+    bytes_only = goes_on and len(set(map(_kinds, rated))) > 1
     largest = mark_slice(settings.mark_mask).policer.largest
     numbering = Numbering(largest, host.policers, host.other_policers)
     left_inline: dict[str, list[str]] = {}

@@ -1,8 +1,13 @@
 """A rule set to the program that back ends enforce."""
 
+from functools import reduce
+
 from fs2kernel import progress
 from fs2kernel.errors import Refusal, RuleError
 from fs2kernel.formats.text_writer import rule_text
+from fs2kernel.lower.apn import assign_apn
+from fs2kernel.lower.bitwise import with_bits
+from fs2kernel.lower.chains import without_broken_chains
 from fs2kernel.lower.clauses import lower_lists
 from fs2kernel.lower.form import ANY_ADDRESS, Clause, Effect, LoweredRule, Pattern, Program
 from fs2kernel.lower.host import Host
@@ -12,7 +17,8 @@ from fs2kernel.lower.redirects import route_of, unused_next_hop
 from fs2kernel.lower.scope import Scopes, is_scoped
 from fs2kernel.rules import fields
 from fs2kernel.rules.actions import Actions
-from fs2kernel.rules.components import Prefix, TermList
+from fs2kernel.rules.components import AddressBits, ApnMatch, TermList
+from fs2kernel.rules.fields import Family
 from fs2kernel.rules.rule import Rule, RuleSet
 from fs2kernel.settings import Settings
 
@@ -26,18 +32,27 @@ class Lowerer:
     def lower(self, rule: Rule) -> LoweredRule:
         destination = source = ANY_ADDRESS
         lists: list[TermList] = []
+        filters: list[AddressBits] = []
+        apn_id, apn_size = ANY_ADDRESS, 0
         for component in rule.components:
-            if not isinstance(component, Prefix):
+            if isinstance(component, TermList):
                 lists.append(component)
+            elif isinstance(component, AddressBits):
+                filters.append(component)
+            elif isinstance(component, ApnMatch):
+                apn_id = Pattern(component.value & component.mask, component.mask)
+                apn_size = component.size
             elif component.kind is fields.DESTINATION:
                 destination = Pattern(component.address, component.mask)
             else:
                 source = Pattern(component.address, component.mask)
-        key = (rule.family, *[component.octets for component in lists])
+        key = (rule.family, apn_size, *[component.octets for component in lists])
         clauses = self._clauses.get(key)
         if clauses is None:
-            clauses = self._clauses[key] = lower_lists(rule.family, lists)
-        return LoweredRule(rule, rule.id, destination, source, clauses, _effect(rule.actions))
+            clauses = self._clauses[key] = lower_lists(rule.family, lists, apn_size)
+        effect = _effect(rule.actions)
+        item = LoweredRule(rule, rule.id, destination, source, clauses, effect, (), apn_id)
+        return reduce(with_bits, filters, item)
 
 
 def _effect(actions: Actions) -> Effect:
@@ -64,6 +79,14 @@ class _Placer:
         if not ports and is_scoped(rule):
             self._warn(item, "none of these interfaces is in its scope")
             return item
+        if rule.actions.apn and not item.effect.discard:
+            if any(port.outbound for port in ports):
+                raise RuleError(
+                    "APN actions are for inbound packets: these have been routed already"
+                )
+            if rule.family is Family.IPV4 and not self._settings.apn_tunnel:
+                fix = "use --apn-tunnel SOURCE,DESTINATION, or start the rule with 'ipv6'"
+                raise RuleError("an ipv4 packet can only carry an APN ID in a tunnel", fix)
         if not rule.actions.redirects or item.effect.discard:
             return item
         if remark := unused_next_hop(rule):
@@ -93,6 +116,9 @@ def lower(rule_set: RuleSet, settings: Settings, host: Host | None = None) -> Pr
             lowered.append(placer.place(lowerer.lower(rule)))
         except RuleError as error:
             refused.append(Refusal(rule.where, str(error), rule.id, rule_text(rule)))
+    lowered, apn, without_room = assign_apn(lowered, host)
+    refused += without_room
+    lowered = without_broken_chains(lowered, rule_set, refused)
     lowered, policers, policer_warnings = assign_policers(lowered, settings, host)
     views = placer.scopes.views(lowered)
     return Program(
@@ -102,6 +128,7 @@ def lower(rule_set: RuleSet, settings: Settings, host: Host | None = None) -> Pr
         views=views,
         policers=policers,
         routes=placer.routes.used,
+        apn=apn,
         refused=tuple(refused),
         warnings=(*rule_set.warnings, *placer.warnings, *policer_warnings),
     )

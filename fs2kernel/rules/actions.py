@@ -1,7 +1,9 @@
 """What a rule does, and where it applies: the meaning of its communities."""
 
 from dataclasses import dataclass
+from enum import Enum, IntEnum, auto
 from ipaddress import IPv4Address, IPv6Address
+from typing import NamedTuple
 
 Address = IPv4Address | IPv6Address
 
@@ -38,6 +40,60 @@ class Indirection:
     copy: bool = False
 
 
+class ApnHeader(IntEnum):
+    """The extension header that carries an ID, by its protocol number."""
+
+    HOP_BY_HOP = 0
+    SRH = 43
+    DESTINATION_OPTIONS = 60
+
+
+class ApnKind(Enum):
+    MARK = auto()  # the value
+    PARTIAL_MARK = auto()  # the value's bits in the mask; other rules may supply the rest
+    INHERIT = auto()  # the packet's bits in the mask
+    STITCH = auto()  # the packet's bits in the mask, and the value's outside it
+
+
+@dataclass(frozen=True, slots=True)
+class ApnAction:
+    kind: ApnKind
+    size: int  # octets
+    value: int = 0  # 0 for INHERIT
+    mask: int = 0  # 0 for MARK
+    header: ApnHeader = ApnHeader.DESTINATION_OPTIONS
+
+    @property
+    def decided(self) -> int:
+        """The bits of the new ID that this action settles."""
+        return self.mask if self.kind is ApnKind.PARTIAL_MARK else (1 << 128) - 1
+
+    @property
+    def inherited(self) -> int:
+        """Of those, the ones that come from the packet's ID."""
+        return self.mask if self.kind in (ApnKind.INHERIT, ApnKind.STITCH) else 0
+
+    @property
+    def supplied(self) -> int:
+        """The value of the others."""
+        return self.value & self.decided & ~self.inherited
+
+
+class Group(NamedTuple):
+    """The APN draft's Grouping Identifier."""
+
+    number: int = 0
+    sub_group: int = 0
+
+    @property
+    def turn(self) -> tuple[bool, int, int]:
+        """Groups run in ascending order, but group 0 last."""
+        return self.number == 0, self.number, self.sub_group
+
+
+NO_GROUP = Group()
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Actions:
     """At most one action of each kind; with none, the rule accepts.
@@ -54,6 +110,8 @@ class Actions:
     redirect_vrf: RouteTarget | None = None
     redirect_ip: NextHop | None = None
     redirect_id: Indirection | None = None
+    apn: ApnAction | None = None
+    group: Group = NO_GROUP
 
     @property
     def discards(self) -> bool:

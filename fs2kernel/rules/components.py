@@ -107,4 +107,44 @@ class TermList:
         return runs
 
 
-Component = Prefix | TermList
+@dataclass(frozen=True, slots=True)
+class AddressBits:
+    """Bitwise filters on one address, ORed: `address & mask == value & mask`."""
+
+    kind: Field
+    family: Family
+    # Value and mask, in strictly ascending order. Bits outside the mask take part in precedence.
+    instances: tuple[tuple[int, int], ...]
+
+    @property
+    def values(self) -> list[bytes]:
+        size = self.family.address_bits // 8
+        return [value.to_bytes(size) + mask.to_bytes(size) for value, mask in self.instances]
+
+    @property
+    def rank(self) -> bytes:
+        """The lower octets win, and then the longer list."""
+        return self.kind.code.to_bytes() + b"".join(b"\0" + value for value in self.values) + b"\1"
+
+
+@dataclass(frozen=True, slots=True)
+class ApnMatch:
+    """Holds for an APN ID of this size with `id & mask == value & mask`."""
+
+    kind: Field
+    size: int  # octets
+    value: int
+    mask: int
+
+    @property
+    def octets(self) -> bytes:
+        """As the other components': led by `kind.code`, for which the wire has a code point."""
+        head = bytes((self.kind.code, self.size))
+        return head + self.mask.to_bytes(self.size) + self.value.to_bytes(self.size)
+
+    @property
+    def rank(self) -> bytes:
+        return self.octets
+
+
+Component = Prefix | TermList | AddressBits | ApnMatch

@@ -7,8 +7,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from fs2kernel.rules import fields
-from fs2kernel.rules.actions import Actions
-from fs2kernel.rules.components import Bits, Compare, Component, Prefix, Term, TermList
+from fs2kernel.rules.actions import Actions, Group
+from fs2kernel.rules.apn import ApnId, combined_id
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
+from fs2kernel.rules.components import (
+    AddressBits,
+    ApnMatch,
+    Bits,
+    Compare,
+    Component,
+    Prefix,
+    Term,
+    TermList,
+)
 from fs2kernel.rules.fields import Family, Field, Syntax
 from fs2kernel.rules.packet import Packet, parse_frame
 from fs2kernel.rules.rule import Rule, by_precedence
@@ -26,6 +37,7 @@ class Outcome:
     mark: Rule | None = None
     redirect: Rule | None = None
     sample: Rule | None = None
+    apn: ApnId | None = None  # the ID that the packet gets, from all matched rules
 
 
 def term_holds(syntax: Syntax, term: Term, value: int) -> bool:
@@ -49,6 +61,13 @@ def list_holds(component: TermList, value: int | None) -> bool:
 def component_matches(component: Component, packet: Packet) -> bool:
     if isinstance(component, Prefix):
         return packet.values[component.kind] & component.mask == component.address
+    if isinstance(component, AddressBits):
+        address = packet.values[fields.ADDRESS_OF[component.kind]]
+        return any(not (address ^ value) & mask for value, mask in component.instances)
+    if isinstance(component, ApnMatch):
+        apn = packet.apn
+        same_size = apn is not None and apn.size == component.size
+        return bool(apn and same_size and not (apn.value ^ component.value) & component.mask)
     if component.kind is fields.PORT:
         ports = (fields.SOURCE_PORT, fields.DESTINATION_PORT)
         return any(list_holds(component, packet.values.get(port)) for port in ports)
@@ -72,44 +91,65 @@ def reads_behind_header_chain(rules: Iterable[Rule]) -> bool:
 
 
 class Evaluator:
-    def __init__(self, rules: Iterable[Rule], *, drop_long_chains: bool = True) -> None:
+    def __init__(
+        self,
+        rules: Iterable[Rule],
+        *,
+        drop_long_chains: bool = True,
+        code_points: CodePoints = DEFAULT_CODE_POINTS,
+    ) -> None:
+        self._code_points = code_points
         self._rules = by_precedence({rule.rank: rule for rule in rules}.values())
         self._drop_long_chains = drop_long_chains
         self._bounded = reads_behind_header_chain(self._rules)
         # Rules by their first prefix, so that a large capture need not meet every rule.
         self._by_prefix: dict[tuple[Family, Field, int], dict[int, list[int]]] = {}
         for position, rule in enumerate(self._rules):
-            first = rule.components[0]
-            if not isinstance(first, Prefix):
-                first = Prefix(fields.DESTINATION, rule.family, 0, 0)
-            addresses = self._by_prefix.setdefault((rule.family, first.kind, first.mask), {})
-            addresses.setdefault(first.address, []).append(position)
+            for kind, value, mask in _first_address_tests(rule):
+                addresses = self._by_prefix.setdefault((rule.family, kind, mask), {})
+                addresses.setdefault(value & mask, []).append(position)
 
     def evaluate(self, frame: bytes) -> Outcome:
-        packet = parse_frame(frame)
+        packet = parse_frame(frame, self._code_points)
         if packet is None:
             return Outcome()
         long_chain = packet.long_chain and self._bounded
         if long_chain and self._drop_long_chains:
             return Outcome(discard=True, long_chain=True)
-        return _collect_actions(tuple(self._matching(packet)), long_chain)
+        return _collect_actions(tuple(self._matching(packet)), packet, long_chain)
 
     def _matching(self, packet: Packet) -> Iterator[Rule]:
-        candidates = [
+        candidates = {
             position
             for (family, kind, mask), addresses in self._by_prefix.items()
             if family is packet.family
             for position in addresses.get(packet.values[kind] & mask, ())
-        ]
+        }
+        ended: Group | None = None  # the last sub-group that a match has ended
+        matched_group: int | None = None
         for position in sorted(candidates):
             rule = self._rules[position]
-            if rule_matches(rule, packet):
+            group = rule.actions.group
+            if matched_group not in (None, group.number):
+                return
+            if group != ended and rule_matches(rule, packet):
                 yield rule
+                matched_group = group.number
                 if not rule.actions.continues:
-                    return
+                    ended = group
 
 
-def _collect_actions(matched: tuple[Rule, ...], long_chain: bool) -> Outcome:
+def _first_address_tests(rule: Rule) -> list[tuple[Field, int, int]]:
+    """Field, value and mask: every packet that the rule matches meets one of them."""
+    for part in rule.components:
+        if isinstance(part, Prefix):
+            return [(part.kind, part.address, part.mask)]
+        if isinstance(part, AddressBits):
+            return [(fields.ADDRESS_OF[part.kind], *instance) for instance in part.instances]
+    return [(fields.DESTINATION, 0, 0)]
+
+
+def _collect_actions(matched: tuple[Rule, ...], packet: Packet, long_chain: bool) -> Outcome:
     def first(has: Callable[[Actions], bool]) -> Rule | None:
         return next((rule for rule in matched if has(rule.actions)), None)
 
@@ -124,4 +164,5 @@ def _collect_actions(matched: tuple[Rule, ...], long_chain: bool) -> Outcome:
         mark=first(lambda actions: actions.dscp is not None),
         redirect=next((rule for rule in matched if rule.redirects), None),
         sample=sample,
+        apn=combined_id([rule.actions.apn for rule in matched if rule.actions.apn], packet.apn),
     )

@@ -29,6 +29,8 @@ class Syntax(Enum):
     PREFIX = auto()
     NUMERIC = auto()
     BITMASK = auto()
+    ADDRESS_BITS = auto()
+    APN = auto()
 
 
 class Carrier(Enum):
@@ -55,7 +57,7 @@ class Fragment(IntFlag):
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Field:
-    code: int  # the component type on the wire
+    code: int  # the order of components; up to 13, also the version 1 type
     name: str  # the keyword in rule text
     syntax: Syntax
     bits: int = 0  # the width of the value in a packet; an address has its family's
@@ -93,7 +95,17 @@ PACKET_LENGTH = Field(10, "packet-length", Syntax.NUMERIC, 17)
 DSCP = Field(11, "dscp", Syntax.NUMERIC, 6, sizes=(1,))
 FRAGMENT = Field(12, "fragment", Syntax.BITMASK, 4, sizes=(1,))
 FLOW_LABEL = Field(13, "label", Syntax.NUMERIC, 20, families=(Family.IPV6,))
+# Their types on the wire are in `codepoints`.
+DESTINATION_BITS = Field(14, "destination-bits", Syntax.ADDRESS_BITS)
+SOURCE_BITS = Field(15, "source-bits", Syntax.ADDRESS_BITS)
+APN_ID = Field(16, "apn-id", Syntax.APN, 128, sizes=(4, 8, 16), families=(Family.IPV6,))
+# No component names this one: the octets of a packet's APN ID.
+APN_SIZE = Field(17, "apn-size", Syntax.NUMERIC, 5, families=(Family.IPV6,))
 
+ADDRESS_OF = {DESTINATION_BITS: DESTINATION, SOURCE_BITS: SOURCE}
+DRAFT_FIELDS = (DESTINATION_BITS, SOURCE_BITS, APN_ID)
+
+# Those of RFC 8955 and 8956.
 FIELDS = (
     DESTINATION,
     SOURCE,
@@ -113,4 +125,4 @@ FIELD_BY_CODE = {field.code: field for field in FIELDS}
 
 TRANSPORT_FIELDS = tuple(field for field in FIELDS if field.carrier)
 # In IPv6 these can only be read by walking the extension headers.
-BEHIND_HEADER_CHAIN = frozenset({PROTOCOL, PORT, FRAGMENT, *TRANSPORT_FIELDS})
+BEHIND_HEADER_CHAIN = frozenset({PROTOCOL, PORT, FRAGMENT, APN_ID, *TRANSPORT_FIELDS})

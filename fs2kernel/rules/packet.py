@@ -7,8 +7,11 @@
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from fs2kernel.rules import fields
+from fs2kernel.rules.apn import ApnId, find_id
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Family, Field, Fragment
 
 ETHERTYPES = {Family.IPV4: 0x0800, Family.IPV6: 0x86DD}
@@ -25,15 +28,23 @@ EXTENSION_HEADERS = (0, 43, FRAGMENT_HEADER, 60, 135, 139, 140)
 MAX_CHAIN = 192
 
 
+class Header(NamedTuple):
+    kind: int
+    offset: int  # from the start of the IPv6 header
+    size: int  # as it claims: the packet may end sooner
+
+
 @dataclass(frozen=True, slots=True)
 class Packet:
     family: Family
     values: dict[Field, int]  # only the fields that the packet has
     network_offset: int  # where the IP header starts in the frame
     long_chain: bool = False  # the extension headers go on past MAX_CHAIN
+    apn: ApnId | None = None  # the first in the headers that were read
+    headers: tuple[Header, ...] = ()  # the extension headers that were read
 
 
-def parse_frame(frame: bytes) -> Packet | None:
+def parse_frame(frame: bytes, points: CodePoints = DEFAULT_CODE_POINTS) -> Packet | None:
     offset = 12
     for _ in range(MAX_VLAN_TAGS):
         if _number(frame, offset, 2) in VLAN_ETHERTYPES:
@@ -44,8 +55,12 @@ def parse_frame(frame: bytes) -> Packet | None:
         return Packet(Family.IPV4, _ipv4_values(ip), start)
     if ethertype == ETHERTYPES[Family.IPV6] and len(ip) >= 40 and ip[0] >> 4 == 6:
         values = _ipv6_values(ip)
-        long_chain = _walk_chain(ip[: values[fields.PACKET_LENGTH]], values)
-        return Packet(Family.IPV6, values, start, long_chain)
+        ip = ip[: values[fields.PACKET_LENGTH]]
+        headers: list[Header] = []
+        long_chain = _walk_chain(ip, values, headers)
+        if apn := _first_id(ip, headers, points):
+            values[fields.APN_ID], values[fields.APN_SIZE] = apn.value, apn.size
+        return Packet(Family.IPV6, values, start, long_chain, apn, tuple(headers))
     return None
 
 
@@ -85,7 +100,7 @@ def _ipv6_values(ip: bytes) -> dict[Field, int]:
     }
 
 
-def _walk_chain(ip: bytes, values: dict[Field, int]) -> bool:
+def _walk_chain(ip: bytes, values: dict[Field, int], headers: list[Header]) -> bool:
     """Add the fields behind the extension headers, and say whether the bound was passed.
 
     A header is read when its first eight octets are there.
@@ -97,6 +112,7 @@ def _walk_chain(ip: bytes, values: dict[Field, int]) -> bool:
         size = 8 if header == FRAGMENT_HEADER else (ip[offset + 1] + 1) * 8
         if offset + size > 40 + MAX_CHAIN:
             return True
+        headers.append(Header(header, offset, size))
         if header == FRAGMENT_HEADER:
             word = _number(ip, offset + 2, 2)
             later_fragment = word >= 8
@@ -110,6 +126,16 @@ def _walk_chain(ip: bytes, values: dict[Field, int]) -> bool:
         if not later_fragment:
             _read_transport(Family.IPV6, ip[offset:], values)
     return False
+
+
+def _first_id(ip: bytes, headers: list[Header], points: CodePoints) -> ApnId | None:
+    """Options are read only in a header that is there in full."""
+    for kind, offset, size in headers:
+        if offset + size <= len(ip) and (
+            found := find_id(kind, ip[offset : offset + size], points)
+        ):
+            return found._replace(offset=offset + found.offset)
+    return None
 
 
 def _read_transport(family: Family, header: bytes, values: dict[Field, int]) -> None:

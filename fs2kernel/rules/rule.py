@@ -1,17 +1,49 @@
 """A rule, its identity and its precedence."""
 
+import struct
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from operator import attrgetter
+from typing import NamedTuple
 
 from fs2kernel.errors import Refusal
-from fs2kernel.rules.actions import ACCEPT, EVERYWHERE, Actions, Scope
-from fs2kernel.rules.components import Component
-from fs2kernel.rules.fields import Family
+from fs2kernel.rules import fields
+from fs2kernel.rules.actions import ACCEPT, EVERYWHERE, NO_GROUP, Actions, Scope
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
+from fs2kernel.rules.components import AddressBits, Component
+from fs2kernel.rules.fields import Family, Field
 
 MAX_NLRI_LENGTH = 0xFFF
 LONG_LENGTH = 0xF0
+OPTIONAL_FLAG = 0x8000  # on a version 2 component's type
+
+
+class UnknownComponent(NamedTuple):
+    """A version 2 component that we cannot read, and that its sender marked as optional."""
+
+    family_type: int
+    type: int
+    value: bytes
+
+
+@dataclass(frozen=True, slots=True)
+class Version2:
+    """What a version 2 NLRI has beside its components (draft-ietf-idr-fsv2-ip-basic-06)."""
+
+    order: int = 0
+    chain: int = 0  # rules with the same number other than 0 stand or fall together
+    optional: frozenset[Field] = frozenset()  # enforced like the others; only the flag is kept
+    unknown: tuple[UnknownComponent, ...] = ()  # in ascending order; they take no part in matching
+
+    @property
+    def identity(self) -> bytes:
+        """What tells apart NLRI that precedence does not."""
+        flags = sum(1 << kind.code for kind in self.optional)
+        unknown = (
+            struct.pack("!3H", *item[:2], len(item.value)) + item.value for item in self.unknown
+        )
+        return struct.pack("!2I", self.chain, flags) + b"".join(unknown)
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,24 +54,43 @@ class Rule:
     scope: Scope = EVERYWHERE
     distinguisher: bytes = b""  # the eight octets of a VPN rule (SAFI 134)
     where: str = field(default="", compare=False)
-    # Equal exactly when the NLRI is the same, and lower for the rule with higher precedence.
+    version2: Version2 | None = None  # always set for a rule with a bitwise component
+    # Equal exactly when the NLRI is the same, and lower for the rule with higher precedence
+    # within a sub-group.
     rank: bytes = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         # 0xff ends the list: the rule that still has a component wins (RFC 8955 §5.1).
         ranks = [component.rank for component in self.components]
-        rank = b"".join((self.family.to_bytes(), *ranks, b"\xff", self.distinguisher))
-        object.__setattr__(self, "rank", rank)
+        parts = [self.family.to_bytes(), *ranks, b"\xff", self.distinguisher]
+        if self.version2:
+            # No component's type is 0, so version 2 comes first.
+            parts.insert(1, b"\0" + self.version2.order.to_bytes(4))
+            parts += [bytes([len(self.distinguisher)]), self.version2.identity]
+        object.__setattr__(self, "rank", b"".join(parts))
 
     @property
     def nlri_value(self) -> bytes:
-        return self.distinguisher + b"".join([component.octets for component in self.components])
+        return self.value_with(DEFAULT_CODE_POINTS)
 
     @property
     def nlri(self) -> bytes:
-        """The NLRI with its length octets (RFC 8955 §4.1)."""
-        value = self.nlri_value
-        if len(value) < LONG_LENGTH:
+        """The NLRI with its length octets."""
+        return self.nlri_with(DEFAULT_CODE_POINTS)
+
+    def value_with(self, points: CodePoints) -> bytes:
+        if self.version2:
+            return self.distinguisher + _version2_value(self.components, self.version2, points)
+        octets = [part.octets for part in self.components if not isinstance(part, AddressBits)]
+        if self.components[-1].kind is fields.APN_ID:
+            octets[-1] = points.apn_id.to_bytes() + octets[-1][1:]
+        return self.distinguisher + b"".join(octets)
+
+    def nlri_with(self, points: CodePoints) -> bytes:
+        value = self.value_with(points)
+        if self.version2:
+            return len(value).to_bytes(2) + value
+        if len(value) < LONG_LENGTH:  # RFC 8955 §4.1
             return len(value).to_bytes() + value
         return (LONG_LENGTH << 8 | len(value)).to_bytes(2) + value
 
@@ -53,13 +104,43 @@ class Rule:
     @property
     def id(self) -> str:
         """The same on every machine. 64 bits, so that 250,000 rules do not collide."""
-        kind = bytes((self.family, bool(self.distinguisher)))
+        kind = bytes((self.family, bool(self.distinguisher) | bool(self.version2) << 1))
         return blake2b(kind + self.nlri_value, digest_size=8).hexdigest()
 
 
+def version2_type(kind: Field, points: CodePoints) -> tuple[int, int]:
+    """The family that a component belongs to in version 2, and its type there."""
+    extended = {
+        fields.DESTINATION_BITS: points.destination_bits,
+        fields.SOURCE_BITS: points.source_bits,
+        fields.APN_ID: points.apn_id_v2,
+    }
+    if kind in extended:
+        return points.ip_extended_family, extended[kind]
+    return points.ip_basic_family, kind.code * points.basic_component_step
+
+
+def _version2_value(components: Iterable[Component], header: Version2, points: CodePoints) -> bytes:
+    entries = [(*item, OPTIONAL_FLAG) for item in header.unknown]
+    for part in components:
+        flag = OPTIONAL_FLAG if part.kind in header.optional else 0
+        values = part.values if isinstance(part, AddressBits) else [part.octets[1:]]
+        entries += [(*version2_type(part.kind, points), value, flag) for value in values]
+    families: dict[int, bytes] = {}
+    for family, code, value, flag in sorted(entries):
+        component = struct.pack("!2H", flag | code, len(value)) + value
+        families[family] = families.get(family, b"") + component
+    return struct.pack("!2I", header.chain, header.order) + b"".join(
+        struct.pack("!2H", family, len(body)) + body for family, body in families.items()
+    )
+
+
 def by_precedence(rules: Iterable[Rule]) -> list[Rule]:
-    """Highest precedence first, IPv4 before IPv6."""
-    return sorted(rules, key=attrgetter("rank"))
+    """In the order of evaluation: IPv4 before IPv6, by group, then highest precedence first."""
+    ordered = sorted(rules, key=attrgetter("rank"))
+    if any(rule.actions.group != NO_GROUP for rule in ordered):
+        ordered.sort(key=lambda rule: (rule.family, rule.actions.group.turn))
+    return ordered
 
 
 @dataclass(frozen=True, slots=True)
