@@ -12,12 +12,14 @@ struct hit {
 struct operands {
 	struct budget bytes, packets, samples;
 	u32 policer, route; /* as they stand in the packet mark */
+	u32 apn_value, apn_mask;
 };
 
 /* For each kind of action: the label of the best rule that has it, above that rule's operand. */
 struct outcome {
 	u64 actions;
 	u64 mark, byte_rate, packet_rate, policer, route, sample;
+	u32 apn, apn_labels[FS_APN_FIELDS]; /* the APN word, and the best label for each field */
 };
 
 #define HAS(outcome, kinds) ((FS_ACTIONS & (kinds)) && ((outcome)->actions & (kinds)))
@@ -27,6 +29,10 @@ INLINE void clear_outcome(struct outcome *outcome)
 	outcome->actions = 0;
 	outcome->mark = outcome->byte_rate = outcome->packet_rate = -1;
 	outcome->policer = outcome->route = outcome->sample = -1;
+	outcome->apn = 0;
+#pragma unroll
+	for (int field = 0; field < FS_APN_FIELDS; field++)
+		outcome->apn_labels[field] = -1;
 }
 
 INLINE void offer(u64 *best, u64 kind, const struct hit *hit, u32 operand)
@@ -35,10 +41,27 @@ INLINE void offer(u64 *best, u64 kind, const struct hit *hit, u32 operand)
 
 	if (!(FS_ACTIONS & kind))
 		return;
-	if (!(FS_ACTIONS & ACTION_CONTINUE))
+	if (!FS_SEVERAL_HITS)
 		*best = operand;
 	else if (hit->action & kind && bid < *best)
 		*best = bid;
+}
+
+INLINE void offer_apn(struct outcome *outcome, const struct hit *hit)
+{
+	const struct operands *operands = cell_at(hit->operands);
+
+#pragma unroll
+	for (int field = 0; field < FS_APN_FIELDS; field++) {
+		u32 mask = FS_APN_FIELD_MASK(field);
+
+		if (operands->apn_mask & mask && hit->label < outcome->apn_labels[field]) {
+			outcome->apn_labels[field] = hit->label;
+			outcome->apn = (outcome->apn & ~mask) | (operands->apn_value & mask);
+		}
+		if (FS_SEVERAL_HITS)
+			SPILL();
+	}
 }
 
 /* Hits may come in any order. */
@@ -51,6 +74,8 @@ INLINE void collect(struct outcome *outcome, const struct hit *hit)
 	offer(&outcome->policer, ACTION_POLICER, hit, hit->operands);
 	offer(&outcome->route, ACTION_ROUTE, hit, hit->operands);
 	offer(&outcome->sample, ACTION_SAMPLE, hit, hit->operands);
+	if (FS_ACTIONS & ACTION_APN && hit->action & ACTION_APN)
+		offer_apn(outcome, hit);
 }
 
 INLINE struct operands *operands_of(u64 best)
@@ -129,6 +154,8 @@ INLINE struct note note_for(const struct outcome *outcome)
 		note.value |= operands_of(outcome->route)->route;
 		note.mask |= FS_ROUTE_MASK;
 	}
+	if (HAS(outcome, ACTION_APN))
+		note.apn = outcome->apn | FS_APN_GENERATION;
 	return note;
 }
 

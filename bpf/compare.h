@@ -21,6 +21,15 @@ INLINE u64 outside(u64 field, u64 low, u64 high)
 	return sign >> 63;
 }
 
+/* Makes any test give 0 or 1. */
+INLINE u64 fails(u64 tests)
+{
+	u64 sign = tests | -tests;
+
+	OPAQUE(sign);
+	return sign >> 63;
+}
+
 INLINE int holds(u64 tests)
 {
 	OPAQUE(tests);
@@ -31,7 +40,7 @@ INLINE void take(struct outcome *outcome, const struct packet *packet, struct hi
 {
 	count(hit.slot & packet->slot_mask, packet->length);
 	collect(outcome, &hit);
-	if (FS_ACTIONS & ACTION_CONTINUE)
+	if (FS_SEVERAL_HITS)
 		SPILL();
 }
 

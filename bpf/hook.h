@@ -16,6 +16,7 @@ struct hook {
 
 struct note {
 	u32 magic, value, mask;
+	u32 apn; /* the word that tells the APN writer what to do, or 0 */
 };
 
 #define XDP_OF(hook) ((struct xdp_md *)(hook).context)
@@ -56,6 +57,8 @@ INLINE int find_frame(struct hook hook, struct frame *frame)
 INLINE void follow_note(struct __sk_buff *skb, const struct note *note)
 {
 	skb->mark = (skb->mark & ~note->mask) | note->value;
+	if (FS_ACTIONS & ACTION_APN && note->apn)
+		skb->priority = (skb->priority & 0xf) | note->apn;
 }
 
 /* False if the note cannot be left. */

@@ -5,7 +5,8 @@
  *
  * A chain links rules and probes in order of their best precedence, so it is left as soon as
  * nothing in it can beat the rule already found. A probe hashes some bits of the packet and leads
- * to another chain. Rules that continue have an index of their own, which is walked second.
+ * to another chain. Each sub-group has an index for its rules that end evaluation, and a second
+ * for those that continue; phases lead from one index to the next.
  */
 
 #define INDEX(ipv6, features) (((ipv6) ? FS_IPV6_INDEX : FS_IPV4_INDEX) & (features))
@@ -43,13 +44,25 @@ struct list {
 	u32 targets[LIST_TARGETS];
 };
 
+/* Stands in the place of a list, with CHOICE as its key word: one pattern on an address. */
+struct choice {
+	u32 field; /* CHOICE, and above it a bit that is set for the IPv6 source */
+	u32 if_met, if_not, unused;
+	struct pattern halves[2];
+};
+
+struct phase {
+	u32 root, next, flags;
+};
+
 struct walk {
 	u64 key[KEY_WORDS];
-	u64 length, view, slot_mask;
+	u64 length, slot_mask;
 	u64 limit; /* the label of the best rule that ends evaluation */
 	u64 best; /* that rule's cell */
 	u64 on_trial; /* the rule whose lists are being checked */
 	u64 depth;
+	u32 next_phase, continuing;
 	u32 chains[INDEX_DEPTH]; /* what is left of the chains that led here */
 };
 
@@ -93,7 +106,11 @@ INLINE void make_key(u64 *key, const struct packet *packet, int ipv6)
 		if (COMPARES(ipv6, WORD_ADDRESS + word))
 			key[WORD_ADDRESS + word] = packet->address[word];
 	if (COMPARES(ipv6, WORD_FLOW_LABEL))
-		key[WORD_FLOW_LABEL] = packet->flow_label;
+		key[WORD_FLOW_LABEL] = packet->flow_label | packet->apn_size << SHIFT_APN_SIZE;
+#pragma unroll
+	for (int word = 0; word < 2; word++)
+		if (COMPARES(ipv6, WORD_APN_ID + word))
+			key[WORD_APN_ID + word] = packet->apn_id[word];
 }
 
 /* Checks five ranges at once: a lane's guard bit survives a subtraction that does not borrow. */
@@ -142,10 +159,27 @@ INLINE u64 look_up(const struct probe *probe, const u64 *key, int ipv6)
 	return slot >> (hash >> 32 & (FILTER_BITS - 1)) & 1 ? slot >> FILTER_BITS << FILTER_BITS : 0;
 }
 
+INLINE u64 follow_choice(const struct choice *choice, const u64 *key, int ipv6)
+{
+	u64 wrong = 0;
+
+#pragma unroll
+	for (int word = 0; word < (ipv6 ? 4 : 1); word++) {
+		const struct pattern *pattern = &choice->halves[word % 2];
+
+		if (COMPARES(ipv6, WORD_ADDRESS + word) && choice->field >> 3 == word / 2)
+			wrong |= (key[WORD_ADDRESS + word] & pattern->mask) ^ pattern->value;
+	}
+	OPAQUE(wrong);
+	return wrong ? choice->if_not : choice->if_met;
+}
+
 INLINE u64 follow_list(const struct list *list, const u64 *key, int ipv6)
 {
 	u64 field = list->field, word = 0, reached = 0;
 
+	if (INDEX(ipv6, INDEX_CHOICES) && (field & 7) == CHOICE)
+		return follow_choice((void *)list, key, ipv6);
 	if (COMPARES(ipv6, WORD_LANES))
 		word = key[WORD_LANES];
 	if (COMPARES(ipv6, WORD_FLAGS) && (field & 7) == WORD_FLAGS)
@@ -164,27 +198,29 @@ INLINE u64 follow_list(const struct list *list, const u64 *key, int ipv6)
 	return list->targets[reached & (LIST_TARGETS - 1)];
 }
 
-INLINE void count_hit(const struct walk *walk, const struct rule *rule)
-{
-	count(rule->hit.slot & (FS_LEAVES_NOTES ? walk->slot_mask : -1), walk->length);
-}
-
-/* Notes a rule that matches, and gives the cell to visit next. */
-INLINE u64 matched(struct walk *walk, u64 at, struct outcome *outcome, int continuing)
+INLINE void take(const struct walk *walk, u64 at, struct outcome *outcome)
 {
 	const struct rule *rule = cell_at(at);
 
-	if (!continuing) {
-		walk->limit = rule->hit.label;
-		walk->best = at;
-		return 0;
-	}
-	count_hit(walk, rule);
+	count(rule->hit.slot & (FS_LEAVES_NOTES ? walk->slot_mask : -1), walk->length);
 	collect(outcome, &rule->hit);
-	return rule->next;
 }
 
-INLINE u64 visit_rule(struct walk *walk, u64 at, struct outcome *outcome, int continuing, int ipv6)
+/* The visit functions give the cell to visit next, and may name a rule whose actions are due. */
+INLINE u64 matched(struct walk *walk, u64 at, u64 *due, int ipv6)
+{
+	const struct rule *rule = cell_at(at);
+
+	if (INDEX(ipv6, INDEX_PHASES) && walk->continuing) {
+		*due = at;
+		return rule->next;
+	}
+	walk->limit = rule->hit.label;
+	walk->best = at;
+	return 0;
+}
+
+INLINE u64 visit_rule(struct walk *walk, u64 at, u64 *due, int ipv6)
 {
 	const struct rule *rule = cell_at(at);
 
@@ -196,7 +232,7 @@ INLINE u64 visit_rule(struct walk *walk, u64 at, struct outcome *outcome, int co
 		walk->on_trial = at;
 		return rule->lists;
 	}
-	return matched(walk, at, outcome, continuing);
+	return matched(walk, at, due, ipv6);
 }
 
 INLINE u64 visit_probe(struct walk *walk, u64 at, int ipv6)
@@ -216,26 +252,58 @@ INLINE u64 visit_probe(struct walk *walk, u64 at, int ipv6)
 	return chain;
 }
 
-INLINE u64 visit_list(struct walk *walk, u64 at, struct outcome *outcome, int continuing, int ipv6)
+INLINE u64 visit_list(struct walk *walk, u64 at, u64 *due, int ipv6)
 {
 	u64 target = follow_list(cell_at(at), walk->key, ipv6);
 
 	if (target == LIST_HOLDS)
-		return matched(walk, walk->on_trial, outcome, continuing);
+		return matched(walk, walk->on_trial, due, ipv6);
 	return target ?: ((struct rule *)cell_at(walk->on_trial))->next;
 }
 
-/* Visits one cell and gives the next, or 0 at the end. `continuing` says which index it is in. */
-INLINE u64 step(struct walk *walk, u64 at, struct outcome *outcome, int continuing, int ipv6)
+INLINE u64 visit_phase(struct walk *walk, u64 at, u64 *due, const struct outcome *outcome)
 {
-	if (INDEX(ipv6, INDEX_PROBES) && at & KIND_PROBE)
+	const struct phase *phase = cell_at(at);
+
+	if (phase->flags & PHASE_NEW_GROUP && (walk->best | outcome->actions)) {
+		walk->next_phase = 0;
+		return 0;
+	}
+	if (phase->flags & PHASE_NEW_STAGE) {
+		*due = walk->best;
+		walk->best = 0;
+		walk->limit = -1;
+	}
+	walk->continuing = phase->flags & PHASE_CONTINUING;
+	walk->next_phase = phase->next;
+	return phase->root;
+}
+
+/* Visits one cell and gives the next, or 0 at the end. */
+INLINE u64 step(struct walk *walk, u64 at, struct outcome *outcome, int ipv6)
+{
+	u64 due = 0;
+
+	if (INDEX(ipv6, INDEX_PHASES) && (at & KIND_PHASE) == KIND_PHASE)
+		at = visit_phase(walk, at, &due, outcome);
+	else if (INDEX(ipv6, INDEX_PROBES) && at & KIND_PROBE)
 		at = visit_probe(walk, at, ipv6);
 	else if (INDEX(ipv6, INDEX_LISTS) && at & KIND_LIST)
-		at = visit_list(walk, at, outcome, continuing, ipv6);
+		at = visit_list(walk, at, &due, ipv6);
 	else
-		at = visit_rule(walk, at, outcome, continuing, ipv6);
+		at = visit_rule(walk, at, &due, ipv6);
+	if (INDEX(ipv6, INDEX_PHASES)) {
+		u64 zero = READ_ONCE(fs_memory.header.zero);
+
+		at = forget(at, zero);
+		due = forget(due, zero);
+		if (due)
+			take(walk, due, outcome);
+	}
 	if (INDEX(ipv6, INDEX_BACKTRACKS) && !at && walk->depth)
 		at = walk->chains[--walk->depth & (INDEX_DEPTH - 1)];
+	if (INDEX(ipv6, INDEX_PHASES) && !at)
+		at = walk->next_phase;
 	if (BRANCHES(ipv6))
 		SPILL();
 	return at;
@@ -248,33 +316,34 @@ struct long_walk {
 	u64 at, zero;
 };
 
-#define LONG_STEP(name, continuing, ipv6)                                                   \
-	static __attribute__((unused)) long name(u32 round, struct long_walk *on)           \
-	{                                                                                   \
-		u64 at = step(on->walk, on->at, on->outcome, continuing, ipv6);             \
-		on->at = forget(at, on->zero);                                              \
-		return !at;                                                                 \
-	}
-LONG_STEP(step_ipv4, 0, 0)
-LONG_STEP(step_ipv6, 0, 1)
-LONG_STEP(step_ipv4_continuing, 1, 0)
-LONG_STEP(step_ipv6_continuing, 1, 1)
-
-INLINE void walk_index(struct walk *walk, struct outcome *outcome, int continuing, int ipv6)
+INLINE long long_step(struct long_walk *on, int ipv6)
 {
-	u64 at = READ_ONCE(fs_memory.header.roots[walk->view & (FS_VIEWS - 1)][ipv6][continuing]);
+	u64 at = step(on->walk, on->at, on->outcome, ipv6);
 
+	on->at = forget(at, on->zero);
+	return !at;
+}
+
+static __attribute__((unused)) long step_ipv4(u32 round, struct long_walk *on)
+{
+	return long_step(on, 0);
+}
+
+static __attribute__((unused)) long step_ipv6(u32 round, struct long_walk *on)
+{
+	return long_step(on, 1);
+}
+
+INLINE void walk_index(struct walk *walk, u64 at, struct outcome *outcome, int ipv6)
+{
 	for (int steps = 0; steps < FS_STEPS && at; steps++)
-		at = step(walk, at, outcome, continuing, ipv6);
+		at = step(walk, at, outcome, ipv6);
 	if (!INDEX(ipv6, INDEX_LONG_WALKS) || likely(!at))
 		return;
 	u64 zero = READ_ONCE(fs_memory.header.zero);
-	struct long_walk on = { walk, continuing ? outcome : 0, forget(at, zero), zero };
+	struct long_walk on = { walk, INDEX(ipv6, INDEX_PHASES) ? outcome : 0, forget(at, zero), zero };
 
-	if (continuing)
-		bpf_loop(1 << 23, ipv6 ? step_ipv6_continuing : step_ipv4_continuing, &on, 0);
-	else
-		bpf_loop(1 << 23, ipv6 ? step_ipv6 : step_ipv4, &on, 0);
+	bpf_loop(1 << 23, ipv6 ? step_ipv6 : step_ipv4, &on, 0);
 }
 
 INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
@@ -286,8 +355,6 @@ INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 		walk = untracked(&in_memory, packet->zero);
 	make_key(walk->key, packet, ipv6);
 	walk->length = packet->length;
-	if (FS_VIEWS > 1)
-		walk->view = packet->view;
 	if (FS_LEAVES_NOTES)
 		walk->slot_mask = packet->slot_mask;
 	walk->limit = -1;
@@ -299,15 +366,13 @@ INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 		/* To the verifier, this one write fills them all. */
 		walk->chains[packet->zero & (INDEX_DEPTH - 1)] = 0;
 	}
+	if (INDEX(ipv6, INDEX_PHASES))
+		walk->next_phase = walk->continuing = 0;
 	if (BRANCHES(ipv6))
 		SPILL();
-	walk_index(walk, outcome, 0, ipv6);
-	if (INDEX(ipv6, INDEX_CONTINUES))
-		walk_index(walk, outcome, 1, ipv6);
-	if (walk->best) {
-		const struct rule *rule = cell_at(walk->best);
+	u64 root = READ_ONCE(fs_memory.header.roots[packet->view & (FS_VIEWS - 1)][ipv6]);
 
-		count_hit(walk, rule);
-		collect(outcome, &rule->hit);
-	}
+	walk_index(walk, root, outcome, ipv6);
+	if (walk->best)
+		take(walk, walk->best, outcome);
 }

@@ -9,8 +9,7 @@ struct header {
 	struct budget samples; /* of all rules together */
 	u64 apart[4]; /* what is written stays out of the line that every packet reads */
 	u64 zero;
-	/* By view and family: the rules that end evaluation, then those that continue. */
-	u32 roots[FS_VIEWS][2][2];
+	u32 roots[FS_VIEWS][2]; /* by view and family */
 };
 
 union memory {

@@ -23,6 +23,7 @@ struct packet {
 	u64 transport; /* how many transport octets are there: 0, 1, 2, 4 or 14 */
 	u64 protocol; /* an extension header's number when it is unknown */
 	u64 tcp_flags, length, dscp, fragment, flow_label;
+	u64 apn_size, apn_id[2]; /* the low half first */
 	u64 view; /* which rules its interface and direction have */
 	u64 slot_mask; /* 0 on a second look, which counts in a slot that nobody reads */
 	u64 zero; /* see verifier.h */
@@ -165,6 +166,8 @@ INLINE int walk_chain(const struct frame *frame, struct packet *packet)
 	return 1;
 }
 
+INLINE void parse_apn(const struct frame *frame, struct packet *packet);
+
 INLINE int parse_ipv6(const struct frame *frame, struct packet *packet, int *long_chain)
 {
 	u8 *ip = frame->network;
@@ -186,6 +189,8 @@ INLINE int parse_ipv6(const struct frame *frame, struct packet *packet, int *lon
 	packet->ports = packet->transport = packet->tcp_flags = packet->fragment = 0;
 	if (!FS_WALKS_CHAIN)
 		return 1;
+	if (USES(1, FIELD_APN_SIZE))
+		parse_apn(frame, packet);
 	if (likely(packet->protocol == PROTOCOL_UDP || packet->protocol == PROTOCOL_TCP))
 		parse_transport(ip + 40, packet->length - 40, frame->end, packet, 1);
 	else

@@ -6,7 +6,7 @@ INLINE int filter(struct hook hook, struct packet *packet, int ipv6)
 	UNTRACKED(struct outcome) gathered;
 	struct outcome single, *outcome = &single;
 
-	if (FS_ACTIONS & ACTION_CONTINUE)
+	if (FS_SEVERAL_HITS)
 		outcome = untracked(&gathered, packet->zero);
 	clear_outcome(outcome);
 	classify(packet, outcome, ipv6);
@@ -51,6 +51,8 @@ INLINE int run_in_tc(struct __sk_buff *skb, enum place place)
 
 	/* A number that came from elsewhere must not spend a policer's budget. */
 	skb->mark &= ~FS_POLICER_MASK;
+	if (FS_ACTIONS & ACTION_APN && place == SECOND_LOOK)
+		skb->priority &= ~APN_GENERATION;
 	if (note) {
 		follow_note(skb, note);
 		return TC_GO_ON;

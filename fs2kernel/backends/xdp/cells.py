@@ -10,25 +10,27 @@ from typing import NamedTuple
 from fs2kernel.backends.xdp import key
 from fs2kernel.backends.xdp.cuts import Entry
 from fs2kernel.backends.xdp.index import Chain, Probe
-from fs2kernel.backends.xdp.key import KEY_WORDS, LANE_GUARDS, PLACES, WORD, WORD_ADDRESS
+from fs2kernel.backends.xdp.key import LANE_GUARDS, PLACES, WORD, WORD_ADDRESS
 from fs2kernel.backends.xdp.memory import (
     FILTER_BITS,
     KIND_LIST,
+    KIND_PHASE,
     KIND_PROBE,
     Memory,
     offset_of,
     power_of_two_above,
 )
 from fs2kernel.backends.xdp.shapes import Shape
-from fs2kernel.lower.form import Check
-from fs2kernel.rules.fields import Family
+from fs2kernel.lower.form import Check, Pattern
 
 LIST_TARGETS = 8
 LIST_HOLDS = 1  # a list's target when the rule matches; 0 when it does not
+CHOICE = 7  # in the place of a list's key word
 
 _SLOTS_PER_KEY = 2  # at least: sparser tables collide less, and miss the cache more
 _NO_BOUND = (1 << 32) - 1
 _RULE_HEAD = struct.Struct("8I2Q")
+_CHOICE = struct.Struct("4I4Q")
 _LIST = struct.Struct(f"{2 * LIST_TARGETS}I")
 
 
@@ -38,8 +40,15 @@ class Feature(IntFlag):
     PROBES = 1
     BACKTRACKS = 2
     LISTS = 4
-    CONTINUES = 8
+    PHASES = 8
     LONG_WALKS = 16
+    CHOICES = 32
+
+
+class Phase(IntFlag):
+    NEW_STAGE = 1
+    NEW_GROUP = 2
+    CONTINUING = 4
 
 
 class Placed(NamedTuple):
@@ -54,11 +63,11 @@ class _Bounds(NamedTuple):
 
 
 class CellWriter:
-    def __init__(self, memory: Memory, family: Family, hashed: list[int], random: Random) -> None:
+    def __init__(self, memory: Memory, words: int, hashed: list[int], random: Random) -> None:
+        """`words` is how many words of the key the cells must cover."""
         self._memory = memory
         self._hashed_shifts = [64 * word for word in hashed]
         self._random = random
-        words = WORD_ADDRESS + 1 if family is Family.IPV4 else KEY_WORDS
         self._wide_shifts = [64 * word for word in range(WORD_ADDRESS, words)]
         self._rule = struct.Struct(f"{_RULE_HEAD.format}{2 * len(self._wide_shifts)}Q")
         self._probe = struct.Struct(f"4I{1 + words}Q")
@@ -75,6 +84,18 @@ class CellWriter:
             else:
                 reference, taken = self._write_rule(link, reference)
             steps += taken
+        return Placed(reference, steps)
+
+    def write_phases(self, phases: list[tuple[Phase, Chain]]) -> Placed:
+        """The indexes of one view, in the order in which they are walked."""
+        if len(phases) == 1 and Phase.CONTINUING not in phases[0][0]:
+            return self.write(phases[0][1])
+        reference = steps = 0
+        for flags, chain in reversed(phases):
+            self.features |= Feature.PHASES
+            root = self.write(chain)
+            record = struct.pack("3I", root.reference, reference, flags)
+            reference, steps = self._memory.add(record) | KIND_PHASE, steps + 1 + root.steps
         return Placed(reference, steps)
 
     def _write_rule(self, entry: Entry, following: int) -> tuple[int, int]:
@@ -125,6 +146,8 @@ class CellWriter:
             low |= least << PLACES[lane].shift
             high |= most << PLACES[lane].shift
         lists = Placed(LIST_HOLDS, 0)
+        for patterns in shape.choices:
+            lists = Placed(self._choice(patterns, lists.reference), lists.steps + len(patterns))
         for check in shape.loose.values():
             if check.field not in key.LANES or len(check.ranges) > 1:
                 tree = self._list(check, lists.reference)
@@ -134,6 +157,17 @@ class CellWriter:
         )
         self._bounds[shape] = found
         return found
+
+    def _choice(self, patterns: tuple[Pattern, ...], passed: int) -> int:
+        self.features |= Feature.LISTS | Feature.CHOICES
+        reference = 0
+        for value, mask in reversed(patterns):
+            ipv6_source = mask >> 64 * (WORD_ADDRESS + 2) > 0
+            words = (WORD_ADDRESS + 2 * ipv6_source + half for half in (0, 1))
+            halves = [part >> 64 * word & WORD for word in words for part in (value, mask)]
+            record = _CHOICE.pack(ipv6_source << 3 | CHOICE, passed, reference, 0, *halves)
+            reference = self._memory.add(record) | KIND_LIST
+        return reference
 
     def _list(self, check: Check, passed: int) -> Placed:
         """A search tree over the check's ranges, which leads to `passed` or to 0."""

@@ -5,7 +5,7 @@ from fs2kernel.backends.xdp.hits import Hit, Hits
 from fs2kernel.backends.xdp.source import Classifier, field_set, header
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.lower import ranges
-from fs2kernel.lower.form import Check, Clause, LoweredRule, Program
+from fs2kernel.lower.form import Check, Choice, Clause, LoweredRule, Pattern, Program, View
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family
 
@@ -20,17 +20,30 @@ _VALUES = {
     fields.DSCP: "p->dscp",
     fields.FRAGMENT: "p->fragment",
     fields.FLOW_LABEL: "p->flow_label",
+    fields.APN_SIZE: "p->apn_size",
+}
+_WORDS = {
+    **{key.WORD_ADDRESS + number: f"p->address[{number}]" for number in range(4)},
+    **{key.WORD_APN_ID + number: f"p->apn_id[{number}]" for number in range(2)},
 }
 
 _FUNCTION = """
 INLINE void classify_{family}(const struct packet *p, struct outcome *outcome)
 {{
-\tstruct hit hit;
+\tstruct hit hit __attribute__((unused));
+{stages}}}
+"""
 
-{rules}\treturn;
-last: __attribute__((unused));
+_STAGE = """
+{rules}\tgoto after_{number};
+last_{number}: __attribute__((unused));
 \ttake(outcome, p, hit);
-}}
+after_{number}:;
+"""
+
+_NEW_GROUP = """
+\tif (outcome->actions)
+\t\treturn;
 """
 
 _DISPATCH = """
@@ -46,10 +59,13 @@ INLINE void classify(struct packet *p, struct outcome *outcome, int ipv6)
 
 
 def comparisons(program: Program) -> int:
-    """A measure of the code's length, in which taking a rule that continues counts for eight."""
-    return sum(
-        (8 if item.effect.continues else 1)
-        + len(_address_tests(item))
+    """A measure of the code's length. Taking a rule's actions counts for several comparisons."""
+    taking = 8 + (2 * len(program.apn.part_fields) if program.apn else 0)
+    stages = {(item.rule.family, item.rule.actions.group) for item in program.rules}
+    return taking * max(0, len(stages) - len(Family)) * 2 + sum(
+        (taking if item.effect.continues else 1)
+        + len(key.words_in(key.rule_pattern(item).mask))
+        + sum(2 * len(choice.patterns) for choice in item.choices)
         + sum(len(check.ranges) for clause in item.clauses for check in clause.checks)
         + sum(bool(clause.transport) for clause in item.clauses)
         for item in program.rules
@@ -66,12 +82,22 @@ def code_classifier(program: Program, hits: Hits) -> Classifier:
     for family in Family:
         rules = program.matchable(family)
         constants[f"FS_{family.name}_FIELDS"] = field_set(key.fields_read(rules))
-        body = "".join(
-            _rule(item, hits.by_id[item.id], _view_test(views[item.id], len(program.views)))
-            for item in rules
-            if item.id in views
-        )
-        text += _FUNCTION.format(family=family.label, rules=body)
+        all_views = View((), False, tuple(item for item in rules if item.id in views), False)
+        body = ""
+        for number, stage in enumerate(all_views.stages(family)):
+            lines = [
+                _rule(
+                    item,
+                    hits.by_id[item.id],
+                    _view_test(views[item.id], len(program.views)),
+                    number,
+                )
+                for item in stage.rules
+            ]
+            body += _NEW_GROUP * stage.new_group + _STAGE.format(
+                rules="".join(lines), number=number
+            )
+        text += _FUNCTION.format(family=family.label, stages=body)
     return Classifier(constants, text + _DISPATCH)
 
 
@@ -79,8 +105,9 @@ def _view_test(numbers: list[int], views: int) -> list[str]:
     return [_in_ranges("p->view", ranges.points(numbers))] if len(numbers) < views else []
 
 
-def _rule(item: LoweredRule, hit: Hit, view_test: list[str]) -> str:
-    first_tests = view_test + _address_tests(item)
+def _rule(item: LoweredRule, hit: Hit, view_test: list[str], stage: int) -> str:
+    first_tests = view_test + _pattern_tests(key.rule_pattern(item))
+    first_tests += [_choice_test(item.rule.family, choice) for choice in item.choices]
     conditions = [_all_of(first_tests)] if first_tests else []
     clauses = [_all_of(tests) for clause in item.clauses if (tests := _clause_tests(clause))]
     if clauses:
@@ -90,7 +117,7 @@ def _rule(item: LoweredRule, hit: Hit, view_test: list[str]) -> str:
     if item.effect.continues:
         effect = f"take(outcome, p, {literal});"
     else:
-        effect = f"hit = {literal};\n\t\tgoto last;"
+        effect = f"hit = {literal};\n\t\tgoto last_{stage};"
     condition = " &&\n\t    ".join(conditions) or "1"
     # Canonical text is made of our own words and numbers, so it cannot end the comment.
     return f"\t/* {item.id}: {rule_text(item.rule)} */\n\tif ({condition}) {{\n\t\t{effect}\n\t}}\n"
@@ -100,13 +127,18 @@ def _all_of(tests: list[str]) -> str:
     return "holds(" + " |\n\t\t  ".join(tests) + ")"
 
 
-def _address_tests(item: LoweredRule) -> list[str]:
-    value, mask = key.address_pattern(item.rule.family, item.destination, item.source)
+def _pattern_tests(pattern: Pattern) -> list[str]:
+    value, mask = pattern
     return [
-        f"differs(p->address[{word - key.WORD_ADDRESS}], "
-        f"{mask >> 64 * word & key.WORD:#x}, {value >> 64 * word & key.WORD:#x})"
+        f"differs({_WORDS[word]}, {mask >> 64 * word & key.WORD:#x}, "
+        f"{value >> 64 * word & key.WORD:#x})"
         for word in key.words_in(mask)
     ]
+
+
+def _choice_test(family: Family, choice: Choice) -> str:
+    each = (" | ".join(_pattern_tests(one)) for one in key.choice_patterns(family, choice))
+    return "(" + " &\n\t\t   ".join(f"fails({tests})" for tests in each) + ")"
 
 
 def _clause_tests(clause: Clause) -> list[str]:

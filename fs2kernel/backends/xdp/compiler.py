@@ -63,12 +63,15 @@ def compile_program(
         classifier.constants["FS_IPV6_FIELDS"] = "FIELD_DESTINATION"
     octets, marks, actions = bytes(memory.octets), mark_slice(settings.mark_mask), hits.actions
     outbound, samples = any(view.outbound for view in program.views), Action.SAMPLE in actions
-    notes = bool(actions & (Action.POLICER | Action.ROUTE))
+    groups = {item.rule.actions.group for item in program.rules}
+    notes = bool(actions & (Action.POLICER | Action.ROUTE | Action.APN))
     in_tc = (TC_PROGRAMS[False],) * notes + (TC_PROGRAMS[True],) * outbound
     counters = power_of_two_above(hits.slots, _FEWEST_COUNTERS)
     ring_size = _RING_SIZE if samples else _UNUSED_RING_SIZE
     constants: dict[str, int | str] = {
         "FS_ACTIONS": int(actions),
+        "FS_SEVERAL_HITS": int(Action.CONTINUE in actions or len(groups) > 1),
+        **_apn_constants(program),
         "FS_WALKS_CHAIN": int(program.bounds_chains),
         "FS_BOUNDS_CHAINS(view)": _bounding_views(program),
         "FS_DROPS_LONG_CHAINS": int(settings.long_chains == "drop"),
@@ -87,6 +90,23 @@ def compile_program(
     text = source.assemble(constants, classifier)
     sizes = (memory.size + SLACK, counters * 16, ring_size)
     return Compiled(strategy, text, octets, hits.by_id, in_tc, samples, *sizes)
+
+
+def _apn_constants(program: Program) -> dict[str, int | str]:
+    points, plan = program.settings.code_points, program.apn
+    masks = [field.mask for field in (plan.form_field, *plan.part_fields)] if plan else []
+    return {
+        "FS_APN_OPTION": points.apn_option,
+        "FS_APN_TLV": points.apn_srh_tlv,
+        "FS_APN_SIZE_OF(key)": _table_expression(points.apn_id_sizes),
+        "FS_APN_GENERATION": plan.generation if plan else 0,
+        "FS_APN_FIELDS": len(masks),
+        "FS_APN_FIELD_MASK(key)": _table_expression(dict(enumerate(masks))),
+    }
+
+
+def _table_expression(table: dict[int, int]) -> str:
+    return f"({''.join(f'(key) == {key} ? {value:#x} : ' for key, value in table.items())}0)"
 
 
 def _bounding_views(program: Program) -> str:

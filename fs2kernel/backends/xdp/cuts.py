@@ -10,7 +10,14 @@ from random import Random
 from typing import NamedTuple
 
 from fs2kernel.backends.xdp.hits import Hit
-from fs2kernel.backends.xdp.key import PLACES, TCP_OR_UDP, TRANSPORT, address_bits, field_bits
+from fs2kernel.backends.xdp.key import (
+    APN_ID_BITS,
+    PLACES,
+    TCP_OR_UDP,
+    TRANSPORT,
+    address_bits,
+    field_bits,
+)
 from fs2kernel.backends.xdp.shapes import Shape, Shapes, block_count
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family, Field
@@ -128,6 +135,7 @@ class Cutter:
             yield Cut(bits, 1)
             if most_pieces > 1 and any(0 < (bits & ~mask).bit_count() <= 3 for mask in masks):
                 yield Cut(bits, most_pieces)
+        yield from (Cut(bits, 1) for bits in _usual_masks(masks, APN_ID_BITS, known))
         shapes = Counter([entry.shape for entry in sample])
         for field in {check.field: None for shape in shapes for check in shape.checks}:
             if field is TRANSPORT:

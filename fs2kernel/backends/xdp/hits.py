@@ -30,10 +30,12 @@ class Action(IntFlag):
     POLICER = 1 << 11
     ROUTE = 1 << 12
     SAMPLE = 1 << 13
+    APN = 1 << 14
+    MATCHED = 1 << 15  # always set, so that a rule without actions still ends its group
 
 
 RATES = int(Action.BYTE_RATE | Action.PACKET_RATE)
-_WITH_OPERANDS = RATES | int(Action.POLICER | Action.ROUTE | Action.SAMPLE)
+_WITH_OPERANDS = RATES | int(Action.POLICER | Action.ROUTE | Action.SAMPLE | Action.APN)
 
 
 class Hit(NamedTuple):
@@ -80,12 +82,12 @@ class Hits:
         burst, marks = self._settings.burst, self._marks
         record = self._budget(effect.byte_rate, burst, self._mtu, _DEAREST_BYTE)
         record += self._budget(effect.packet_rate, burst, 1, _LONGEST_TIME)
-        if effect.sample or effect.route or effect.policer is not None:
+        if effect.sample or effect.route or effect.apn or effect.policer is not None:
             numbers = (
                 marks.policer.holding(effect.policer or 0),
                 marks.route.holding(effect.route or 0),
             )
-            record += self._sample_budget(1) + struct.pack("II", *numbers)
+            record += self._sample_budget(1) + struct.pack("4I", *numbers, *(effect.apn or (0, 0)))
         return self._memory.add(record)
 
     def _sample_budget(self, rules: int) -> bytes:
@@ -108,6 +110,8 @@ def _action_word(effect: Effect) -> int:
         Action.BYTE_RATE: effect.byte_rate is not None,
         Action.PACKET_RATE: effect.packet_rate is not None,
         Action.POLICER: effect.policer is not None,
+        Action.APN: effect.apn is not None,
+        Action.MATCHED: True,
         Action.ROUTE: effect.route is not None,
     }
     return sum(int(kind) for kind, present in has.items() if present) | (effect.dscp or 0)

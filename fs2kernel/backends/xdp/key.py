@@ -1,4 +1,4 @@
-"""The key of the `table` strategy: a packet's fields in seven words, as make_key() packs them.
+"""The key of the `table` strategy: a packet's fields in nine words, as make_key() packs them.
 
 Here a key is one integer, with word N at bit 64 * N. The first word holds five lanes, each with
 a guard bit above it, so that one addition and one subtraction check five ranges.
@@ -7,12 +7,12 @@ a guard bit above it, so that one addition and one subtraction check five ranges
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from fs2kernel.lower.form import LoweredRule, Pattern
+from fs2kernel.lower.form import ANY_ADDRESS, Choice, LoweredRule, Pattern
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family, Field, Syntax
 
-WORD_LANES, WORD_FLAGS, WORD_ADDRESS, WORD_FLOW_LABEL = 0, 1, 2, 6
-KEY_WORDS = 7
+WORD_LANES, WORD_FLAGS, WORD_ADDRESS, WORD_FLOW_LABEL, WORD_APN_ID = 0, 1, 2, 6, 7
+KEY_WORDS = 9
 WORD = (1 << 64) - 1
 
 # Two fields that no component names.
@@ -43,8 +43,10 @@ PLACES = {
     fields.FRAGMENT: Place(WORD_FLAGS, 24),
     TCP_OR_UDP: Place(WORD_FLAGS, 28),
     fields.FLOW_LABEL: Place(WORD_FLOW_LABEL, 0),
+    fields.APN_SIZE: Place(WORD_FLOW_LABEL, 20),
 }
 LANES = tuple(field for field, place in PLACES.items() if place.word == WORD_LANES)
+APN_ID_BITS = (1 << 128) - 1 << 64 * WORD_APN_ID
 LANE_GUARDS = sum(1 << PLACES[field].shift + field.bits for field in LANES)
 
 
@@ -59,11 +61,26 @@ def address_key(family: Family, destination: int, source: int) -> int:
     return (halves | source >> 64 << 128 | (source & WORD) << 192) << 64 * WORD_ADDRESS
 
 
-def address_pattern(family: Family, destination: Pattern, source: Pattern) -> Pattern:
+def _address_pattern(family: Family, destination: Pattern, source: Pattern) -> Pattern:
     return Pattern(
         address_key(family, destination.value, source.value),
         address_key(family, destination.mask, source.mask),
     )
+
+
+def rule_pattern(item: LoweredRule) -> Pattern:
+    """The addresses and the APN ID."""
+    pattern = _address_pattern(item.rule.family, item.destination, item.source)
+    if not item.apn_id.mask:
+        return pattern
+    value, mask = (half << 64 * WORD_APN_ID for half in item.apn_id)
+    return Pattern(pattern.value | value, pattern.mask | mask)
+
+
+def choice_patterns(family: Family, choice: Choice) -> tuple[Pattern, ...]:
+    if choice.field is fields.DESTINATION:
+        return tuple(_address_pattern(family, each, ANY_ADDRESS) for each in choice.patterns)
+    return tuple(_address_pattern(family, ANY_ADDRESS, each) for each in choice.patterns)
 
 
 def address_bits(family: Family) -> tuple[int, int]:

@@ -12,6 +12,7 @@ CELL_SIZE = 64
 FILTER_BITS = 8
 KIND_PROBE = 1 << FILTER_BITS
 KIND_LIST = 2 << FILTER_BITS
+KIND_PHASE = 3 << FILTER_BITS
 REFERENCE_SHIFT = FILTER_BITS + 2
 _MAX_SIZE = CELL_SIZE << (32 - REFERENCE_SHIFT)
 _SMALLEST = 4096
@@ -31,7 +32,7 @@ class Memory:
     def __init__(self, views: int) -> None:
         self.views = power_of_two_above(views, 1)
         self.octets = bytearray()
-        self.add(bytes(_ROOTS + 16 * self.views))
+        self.add(bytes(_ROOTS + 8 * self.views))
 
     def add(self, record: bytes) -> int:
         """Append a record, padded to whole cells, and return its reference."""
@@ -43,8 +44,8 @@ class Memory:
             self.octets += bytes(-len(record) % CELL_SIZE)
         return start // CELL_SIZE << REFERENCE_SHIFT
 
-    def set_root(self, view: int, family: Family, continuing: bool, reference: int) -> None:
-        offset = _ROOTS + view * 16 + (family - 1) * 8 + continuing * 4
+    def set_root(self, view: int, family: Family, reference: int) -> None:
+        offset = _ROOTS + view * 8 + (family - 1) * 4
         struct.pack_into("I", self.octets, offset, reference)
 
     @property

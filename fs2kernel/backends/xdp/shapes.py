@@ -5,11 +5,14 @@ from dataclasses import field as dataclass_field
 
 from fs2kernel.backends.xdp.key import PLACES, TCP_OR_UDP, TRANSPORT
 from fs2kernel.lower import ranges
-from fs2kernel.lower.form import Check, Clause
+from fs2kernel.lower.form import Check, Clause, Pattern
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Field
 
 _TCP_OR_UDP = ranges.points((fields.TCP, fields.UDP))
+
+# In terms of the key: of each of these, one pattern must hold.
+Choices = tuple[tuple[Pattern, ...], ...]
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -19,6 +22,7 @@ class Shape:
     value: int
     mask: int
     loose: dict[Field, Check]  # the checks that those bits do not settle
+    choices: Choices
     pieces: dict[tuple[Field, int], tuple["Shape", ...]] = dataclass_field(default_factory=dict)
 
 
@@ -38,7 +42,7 @@ def block_count(check: Check, size_bits: int) -> int:
 
 class Shapes:
     def __init__(self) -> None:
-        self._by_checks: dict[tuple[Check, ...], Shape] = {}
+        self._by_checks: dict[tuple[tuple[Check, ...], Choices], Shape] = {}
         self._by_clause: dict[Clause, Shape] = {}
 
     def of_clause(self, clause: Clause) -> Shape:
@@ -55,6 +59,9 @@ class Shapes:
             shape = self._by_clause[clause] = self._of_checks(tuple(checks))
         return shape
 
+    def with_choices(self, shape: Shape, choices: Choices) -> Shape:
+        return self._of_checks(shape.checks, choices)
+
     def cut(self, shape: Shape, field: Field, size_bits: int) -> tuple[Shape, ...]:
         """Disjoint shapes that add up to `shape`, each within one aligned block of the field."""
         pieces = shape.pieces.get((field, size_bits))
@@ -67,13 +74,13 @@ class Shapes:
                     start, end = block << size_bits, (block + 1 << size_bits) - 1
                     blocks.setdefault(block, []).append((max(low, start), min(high, end)))
             pieces = shape.pieces[field, size_bits] = tuple(
-                self._of_checks((*others, Check(field, top, tuple(inside))))
+                self._of_checks((*others, Check(field, top, tuple(inside))), shape.choices)
                 for inside in blocks.values()
             )
         return pieces
 
-    def _of_checks(self, checks: tuple[Check, ...]) -> Shape:
-        shape = self._by_checks.get(checks)
+    def _of_checks(self, checks: tuple[Check, ...], choices: Choices = ()) -> Shape:
+        shape = self._by_checks.get((checks, choices))
         if shape is None:
             value = mask = 0
             loose = {}
@@ -84,5 +91,5 @@ class Shapes:
                     mask |= shared << PLACES[check.field].bit
                 if (low & shared, low | check.mask & ~shared) != (low, high):
                     loose[check.field] = check
-            shape = self._by_checks[checks] = Shape(checks, value, mask, loose)
+            shape = self._by_checks[checks, choices] = Shape(checks, value, mask, loose, choices)
         return shape

@@ -1,20 +1,21 @@
 """The `table` strategy: rules into the index, and the constants that fit the program to it."""
 
+from collections.abc import Iterator
 from functools import reduce
 from operator import or_
 from random import Random
 
 from fs2kernel import progress
 from fs2kernel.backends.xdp import cells, key, memory
-from fs2kernel.backends.xdp.cells import CellWriter, Feature
+from fs2kernel.backends.xdp.cells import CellWriter, Feature, Phase
 from fs2kernel.backends.xdp.cuts import Entry
-from fs2kernel.backends.xdp.hits import Hits
+from fs2kernel.backends.xdp.hits import Hit, Hits
 from fs2kernel.backends.xdp.index import INDEX_DEPTH, IndexBuilder
 from fs2kernel.backends.xdp.memory import Memory
-from fs2kernel.backends.xdp.shapes import Shapes
+from fs2kernel.backends.xdp.shapes import Choices, Shapes
 from fs2kernel.backends.xdp.source import Classifier, field_set, header
 from fs2kernel.errors import KernelError
-from fs2kernel.lower.form import LoweredRule, Program
+from fs2kernel.lower.form import ANY_ADDRESS, LoweredRule, Pattern, Program, View
 from fs2kernel.rules.fields import Family, Field
 
 # The verifier walks each of these steps anew, so more of them make every load slower.
@@ -32,6 +33,10 @@ _LAYOUT = {
     "FILTER_BITS": memory.FILTER_BITS,
     "KIND_PROBE": memory.KIND_PROBE,
     "KIND_LIST": memory.KIND_LIST,
+    "KIND_PHASE": memory.KIND_PHASE,
+    "WORD_APN_ID": key.WORD_APN_ID,
+    "CHOICE": cells.CHOICE,
+    **{f"PHASE_{flag.name}": int(flag) for flag in Phase},
     "LIST_TARGETS": cells.LIST_TARGETS,
     "LIST_HOLDS": cells.LIST_HOLDS,
     "INDEX_DEPTH": INDEX_DEPTH,
@@ -46,26 +51,20 @@ def table_classifier(program: Program, hits: Hits, space: Memory, random: Random
     shapes = Shapes()
     longest = 0
     for family in Family:
-        indexes = {
-            (number, continues): entries
-            for number, view in enumerate(program.views)
-            for continues, entries in enumerate(_entries(family, view.of(family), hits, shapes))
-            if entries
-        }
+        views = [list(_phases(view, family, hits, shapes)) for view in program.views]
+        everything = [entry for phases in views for _, entries in phases for entry in entries]
+        used, compared = _fields_and_words(everything)
         progress.stage("Building the index")
         builder = IndexBuilder(family, shapes, random)
-        chains = {place: builder.build(entries) for place, entries in indexes.items()}
+        built = [[(flags, builder.build(part)) for flags, part in phases] for phases in views]
         hashed = key.words_in(builder.hashed_bits)
-        writer = CellWriter(space, family, hashed, random)
-        for (number, continues), chain in chains.items():
-            root = writer.write(chain)
-            space.set_root(number, family, bool(continues), root.reference)
+        writer = CellWriter(space, max([key.WORD_ADDRESS, *compared]) + 1, hashed, random)
+        for number, phases in enumerate(built):
+            root = writer.write_phases(phases)
+            space.set_root(number, family, root.reference)
             longest = max(longest, root.steps)
-            if continues:
-                writer.features |= Feature.CONTINUES
             if root.steps > inline:
                 writer.features |= Feature.LONG_WALKS
-        used, compared = _fields_and_words([entry for part in indexes.values() for entry in part])
         name = f"FS_{family.name}"
         constants[f"{name}_FIELDS"] = field_set(used | key.fields_read(program.matchable(family)))
         constants[f"{name}_COMPARED"] = sum(1 << word for word in compared)
@@ -81,23 +80,49 @@ def table_classifier(program: Program, hits: Hits, space: Memory, random: Random
     return Classifier(constants, header("index.h"))
 
 
-def _entries(
-    family: Family, rules: list[LoweredRule], hits: Hits, shapes: Shapes
-) -> tuple[list[Entry], list[Entry]]:
-    """Those of the rules that end evaluation, and those of the rules that continue."""
-    entries: tuple[list[Entry], list[Entry]] = ([], [])
-    for item in progress.track(rules, "Indexing rules"):
-        hit = hits.by_id[item.id]
-        value, mask = key.address_pattern(family, item.destination, item.source)
-        for clause in item.clauses:
-            shape = shapes.of_clause(clause)
-            entry = Entry(hit.label, value | shape.value, mask | shape.mask, shape, hit)
-            entries[item.effect.continues].append(entry)
-    return entries
+def _phases(
+    view: View, family: Family, hits: Hits, shapes: Shapes
+) -> Iterator[tuple[Phase, list[Entry]]]:
+    """For each stage: the entries of the rules that end it, then of those that continue."""
+    for rules, new_group in view.stages(family):
+        entries: tuple[list[Entry], list[Entry]] = ([], [])
+        for item in progress.track(rules, "Indexing rules"):
+            entries[item.effect.continues].extend(_entries(item, hits.by_id[item.id], shapes))
+        flags = Phase.NEW_STAGE | Phase.NEW_GROUP if new_group else Phase.NEW_STAGE
+        for kind, part in zip((Phase(0), Phase.CONTINUING), entries, strict=True):
+            if part:
+                yield flags | kind, part
+                flags = Phase(0)
+
+
+def _entries(item: LoweredRule, hit: Hit, shapes: Shapes) -> Iterator[Entry]:
+    value, mask = key.rule_pattern(item)
+    alternatives, choices = _spread(item) if item.choices else ((ANY_ADDRESS,), ())
+    for clause in item.clauses:
+        shape = shapes.of_clause(clause)
+        if choices:
+            shape = shapes.with_choices(shape, choices)
+        for more_value, more_mask in alternatives:
+            whole = (value | shape.value | more_value, mask | shape.mask | more_mask)
+            yield Entry(hit.label, *whole, shape, hit)
+
+
+def _spread(item: LoweredRule) -> tuple[tuple[Pattern, ...], Choices]:
+    """The patterns of one choice, which get an entry each, and the choices left to check.
+
+    A rule that continues would count a packet once for each of its entries that the packet meets.
+    """
+    choices = tuple(key.choice_patterns(item.rule.family, choice) for choice in item.choices)
+    for position, patterns in enumerate(choices):
+        if not item.effect.continues or len({mask for _, mask in patterns}) == 1:
+            return patterns, choices[:position] + choices[position + 1 :]
+    return (ANY_ADDRESS,), choices
 
 
 def _fields_and_words(entries: list[Entry]) -> tuple[set[Field], list[int]]:
-    used = {check.field for shape in {entry.shape for entry in entries} for check in shape.checks}
-    bits = reduce(or_, [*map(key.field_bits, used), *{entry.mask for entry in entries}], 0)
+    in_use = {entry.shape for entry in entries}
+    used = {check.field for shape in in_use for check in shape.checks}
+    chosen = {mask for shape in in_use for patterns in shape.choices for _, mask in patterns}
+    bits = reduce(or_, [*map(key.field_bits, used), *chosen, *{entry.mask for entry in entries}], 0)
     # A cut may lengthen a prefix only to another entry's, so no other word is ever needed.
     return used, key.words_in(bits)
