@@ -26,6 +26,7 @@ class Refuse(NamedTuple):
     refusal: Refusal
     key: bytes | None = None
     peer: str = ""
+    chain: int = 0  # the dependency chain that falls with it
 
 
 class PeerLoss(NamedTuple):

@@ -1,9 +1,16 @@
 """The names that rule text gives to numbers. They are GoBGP's wherever GoBGP has one."""
 
+from fs2kernel.rules.actions import ApnHeader
 from fs2kernel.rules.components import Bits, Compare
-from fs2kernel.rules.fields import Family, Fragment
+from fs2kernel.rules.fields import DRAFT_FIELDS, FIELDS, Family, Fragment
 
 FAMILIES = {family.label: family for family in Family}
+COMPONENTS = {kind.name: kind for kind in (*FIELDS, *DRAFT_FIELDS)}
+APN_HEADERS = {
+    "hop-by-hop": ApnHeader.HOP_BY_HOP,
+    "destination-options": ApnHeader.DESTINATION_OPTIONS,
+    "srh": ApnHeader.SRH,
+}
 
 PROTOCOLS = {
     "icmp": 1,

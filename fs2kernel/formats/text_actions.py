@@ -9,11 +9,13 @@ from typing import Any
 from fs2kernel.errors import RuleError
 from fs2kernel.formats import names
 from fs2kernel.formats.text_addresses import parse_address, parse_target
+from fs2kernel.formats.text_masks import parse_apn_action
 from fs2kernel.formats.words import parse_number, quoted, unknown_word
-from fs2kernel.rules import fields
 from fs2kernel.rules.actions import (
     EVERYWHERE,
     Actions,
+    ApnHeader,
+    Group,
     Indirection,
     InterfaceSet,
     NextHop,
@@ -49,14 +51,21 @@ _ACTION_WORDS = (
     "sample",
     "continue",
     "action",
+    "apn-mark",
+    "apn-inherit",
+    "apn-stitch",
+    "group",
+    "order",
+    "chain",
 )
 SCOPE_WORDS = ("interface-set", "rt")
 _KEYWORDS = (*_ACTION_WORDS, *SCOPE_WORDS)
 _OTHER_TOOLS_WORDS = {
     **dict.fromkeys(("drop", "deny", "reject", "block"), "did you mean 'discard'?"),
     **dict.fromkeys(("allow", "permit", "pass"), "did you mean 'accept'?"),
-    **{field.name: "put it before 'then'" for field in fields.FIELDS},
+    **dict.fromkeys(names.COMPONENTS, "put it before 'then'"),
     "dscp": "put it before 'then' to match it, or use 'mark' to set it",
+    "apn-id": "put it before 'then' to match it, or use 'apn-mark' to set it",
 }
 
 
@@ -106,6 +115,11 @@ class _EffectParser:
                 key = self._number(keyword, 0xFFFFFFFF)
                 id_type = self._number("type", 0xFF) if self._takes("type") else 0
                 self._set(keyword, "redirect_id", Indirection(key, id_type, self._takes("copy")))
+            case "apn-mark" | "apn-inherit" | "apn-stitch":
+                value = self._value(keyword)
+                self._set(keyword, "apn", parse_apn_action(keyword, value, self._apn_header()))
+            case "group":
+                self._set(keyword, "group", _group(self._value(keyword)))
             case "sample":
                 self._actions["sample"] = True
             case "continue":
@@ -149,6 +163,14 @@ class _EffectParser:
     def _number(self, keyword: str, highest: int) -> int:
         return parse_number(self._value(keyword), f"{keyword} value", highest)
 
+    def _apn_header(self) -> ApnHeader:
+        if not self._takes("in"):
+            return ApnHeader.DESTINATION_OPTIONS
+        word = self._value("in")
+        if word.lower() not in names.APN_HEADERS:
+            raise unknown_word("header", word, names.APN_HEADERS)
+        return names.APN_HEADERS[word.lower()]
+
     def _rate(self, keyword: str, units: dict[str, float]) -> float:
         word = self._value(keyword)
         if self._words and self._words[0].lower().endswith(("bit", "byte", "ps", "/s")):
@@ -183,6 +205,14 @@ def _rate_advice(unit: str, units: dict[str, float]) -> str:
         return "for packets a second use 'rate-limit-packets'"
     # "mbps" is bits to a router and bytes to tc, so it is not guessed at.
     return "write bytes a second, or name the unit, like 10mbit or 2mbyte"
+
+
+def _group(word: str) -> Group:
+    number, dot, sub_group = word.partition(".")
+    return Group(
+        parse_number(number, "group", 0xFFFF),
+        parse_number(sub_group, "sub-group", 0xFFFF) if dot else 0,
+    )
 
 
 def _interface_set(word: str) -> InterfaceSet:

@@ -5,9 +5,9 @@ from ipaddress import ip_address
 from socket import AF_INET, AF_INET6, inet_pton
 
 from fs2kernel.errors import RuleError
+from fs2kernel.formats import names
 from fs2kernel.formats.text_writer import prefix_text
 from fs2kernel.formats.words import nearest, parse_number, quoted
-from fs2kernel.rules import fields
 from fs2kernel.rules.actions import Address, RouteTarget
 from fs2kernel.rules.components import Prefix
 from fs2kernel.rules.fields import Family, Field
@@ -60,12 +60,15 @@ def _bad_prefix(kind: Field, text: str) -> RuleError:
     first, *others = text.split(" ")
     if others and others[0].isdigit() and others[1:]:
         others = others[1:]
-    if first.lower() == "port":
-        return RuleError(f"bad {kind.name} prefix 'port'", f"did you mean '{kind.name}-port'?")
+    if (suffix := first.lower()) in ("port", "bits"):
+        fix = f"did you mean '{kind.name}-{suffix}'?"
+        return RuleError(f"bad {kind.name} prefix '{suffix}'", fix)
     if not others or others[0].isdigit():
         fix = "write it like 192.0.2.0/24 or 2001:db8::/32"
+        if any(mark in first.partition("/")[2] for mark in ".:"):
+            fix += f", or use '{kind.name}-bits' for a mask"
         return RuleError(f"bad {kind.name} prefix {quoted(text)}", fix)
-    keywords = [*(field.name for field in fields.FIELDS), "then"]
+    keywords = [*names.COMPONENTS, "then"]
     return RuleError(
         f"unexpected {quoted(others[0])} after {kind.name} {quoted(first)}",
         nearest(others[0], keywords) or f"a rule has one {kind.name}, and 'then' before actions",

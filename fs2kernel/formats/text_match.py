@@ -1,17 +1,24 @@
 """The part of rule text between `match` and `then`, and the families that it applies to."""
 
 from fs2kernel.errors import RuleError
+from fs2kernel.formats import names
 from fs2kernel.formats.text_addresses import parse_prefix
+from fs2kernel.formats.text_masks import parse_address_bits, parse_apn_match
 from fs2kernel.formats.text_terms import parse_terms
 from fs2kernel.formats.words import unknown_word
 from fs2kernel.rules import fields
-from fs2kernel.rules.components import Bits, Component, Prefix, Term, TermList
-from fs2kernel.rules.fields import Family, Fragment, Syntax
+from fs2kernel.rules.components import AddressBits, Bits, Component, Prefix, Term, TermList
+from fs2kernel.rules.fields import Family, Field, Fragment, Syntax
 
 Match = tuple[Family, tuple[Component, ...]]
 
-_FIELDS = {field.name: field for field in fields.FIELDS}
+_FIELDS = names.COMPONENTS
 _PREFIX_FIELDS = frozenset(field for field in fields.FIELDS if field.syntax is Syntax.PREFIX)
+_ADDRESS_FIELDS = _PREFIX_FIELDS | set(fields.ADDRESS_OF)
+_IPV6_ONLY = {
+    fields.FLOW_LABEL.code: "'label' is the ipv6 flow label",
+    fields.APN_ID.code: "'apn-id' is found in ipv6 extension headers",
+}
 _DONT_FRAGMENT = int(Fragment.DONT)
 
 
@@ -33,24 +40,28 @@ def parse_match(
             fix = f"did you mean '{spaced}'?" if spaced in _FIELDS else None
             raise RuleError(f"'{kind.name}' has no value after it", fix)
         if kind.code in found:
-            several = "one rule for each" if kind in _PREFIX_FIELDS else "all values after one"
+            single = kind in _PREFIX_FIELDS or kind is fields.APN_ID
+            several = "one rule for each" if single else "all values after one"
             raise RuleError(f"'{kind.name}' is given twice", f"write {several}")
-        if kind in _PREFIX_FIELDS:
-            component, notes = parse_prefix(kind, text)
+        if kind in _ADDRESS_FIELDS:
+            component, notes = _parse_address(kind, text)
             if family is not None and component.family is not family:
                 raise RuleError(
                     f"{kind.name} '{text}' is {component.family.label} in an {family.label} rule",
                     "write one rule for each family",
                 )
             family = component.family
+        elif kind is fields.APN_ID:
+            component, notes = parse_apn_match(kind, text)
         else:
             component, notes = parse_terms(kind, text)
         found[kind.code] = component
         warnings += notes
-    if fields.FLOW_LABEL.code in found:
-        if family is Family.IPV4:
-            raise RuleError("'label' is the ipv6 flow label, and this is an ipv4 rule")
-        family = Family.IPV6
+    for code, nature in _IPV6_ONLY.items():
+        if code in found:
+            if family is Family.IPV4:
+                raise RuleError(f"{nature}, and this is an ipv4 rule")
+            family = Family.IPV6
     components = tuple([found[code] for code in sorted(found)])
     if family is Family.IPV4:
         return [(family, components)]
@@ -59,6 +70,10 @@ def parse_match(
         return [(Family.IPV4, components), ipv6]
     _check_ipv6(found, warnings)
     return [ipv6]
+
+
+def _parse_address(kind: Field, text: str) -> tuple[Prefix | AddressBits, tuple[str, ...]]:
+    return parse_prefix(kind, text) if kind in _PREFIX_FIELDS else parse_address_bits(kind, text)
 
 
 def _check_ipv6(found: dict[int, Component], warnings: list[str]) -> None:
@@ -75,7 +90,7 @@ def _check_ipv6(found: dict[int, Component], warnings: list[str]) -> None:
 
 
 def _for_ipv6(component: Component) -> Component:
-    if isinstance(component, Prefix) or component.kind is not fields.FRAGMENT:
+    if not isinstance(component, TermList) or component.kind is not fields.FRAGMENT:
         return component
     return TermList(component.kind, tuple(map(_without_dont_fragment, component.terms)))
 

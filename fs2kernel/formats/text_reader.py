@@ -1,7 +1,9 @@
 """Rule text: one rule a line, in the words of GoBGP's command line."""
 
 import re
+import struct
 from collections.abc import Iterator
+from itertools import pairwise
 
 from fs2kernel import progress
 from fs2kernel.errors import Refusal, RuleError
@@ -11,16 +13,21 @@ from fs2kernel.formats.events import Announce, Event, Refuse, Warn, Withdraw
 from fs2kernel.formats.text_actions import SCOPE_WORDS, parse_effect
 from fs2kernel.formats.text_addresses import parse_distinguisher
 from fs2kernel.formats.text_match import Match, parse_match
-from fs2kernel.formats.text_writer import refusal_of
-from fs2kernel.formats.words import nearest, quoted
+from fs2kernel.formats.text_version2 import VERSION2_WORDS, take_version2
+from fs2kernel.formats.text_writer import refusal_of, unknown_warnings
+from fs2kernel.formats.words import as_number, nearest, quoted
 from fs2kernel.rules.actions import Actions, Scope
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Family
-from fs2kernel.rules.rule import MAX_NLRI_LENGTH, Rule
+from fs2kernel.rules.rule import MAX_NLRI_LENGTH, Rule, Version2
+from fs2kernel.wire.codepoints import version2_kinds
 
 _SHELL_QUOTING = str.maketrans("", "", "'\"\\")
 _CONTINUED = re.compile(r"\\\s*$")
 # The densest text, "1-2@8 ", comes to three octets a character.
 _SURELY_SHORT_ENOUGH = MAX_NLRI_LENGTH // 4
+_BITWISE_WORDS = frozenset({"destination-bits", "source-bits"})
+_DRAFT_WORDS = VERSION2_WORDS | _BITWISE_WORDS | {"group"}
 
 
 def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
@@ -28,7 +35,7 @@ def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
     text = clean_text(line, where or "the rule").strip()
     if "\n" in text:
         raise RuleError("expected one rule, found several lines")
-    events = _line_events(_without_comment(text), where)
+    events = _line_events(_without_comment(text), where, DEFAULT_CODE_POINTS)
     for event in events:
         if isinstance(event, Refuse):
             raise RuleError(str(Refusal(where, event.refusal.reason)))
@@ -37,7 +44,7 @@ def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
     raise RuleError(str(Refusal(where, "the line adds no rule")))
 
 
-def read_text(text: str, name: str) -> Iterator[Event]:
+def read_text(text: str, name: str, points: CodePoints = DEFAULT_CODE_POINTS) -> Iterator[Event]:
     held: list[str] = []  # lines that end in a backslash
     lines = text.rstrip().split("\n")
     for number, line in enumerate(progress.track(lines, f"reading {name}"), 1):
@@ -48,7 +55,7 @@ def read_text(text: str, name: str) -> Iterator[Event]:
             continue
         if held:
             number, line, held = number - len(held), " ".join([*held, line]), []
-        yield from _line_events(line, f"{name}:{number}")
+        yield from _line_events(line, f"{name}:{number}", points)
     if held:
         where = f"{name}:{number}"
         yield Refuse(Refusal(where, "the last line ends in '\\', so the rule is cut short"))
@@ -60,14 +67,20 @@ def _without_comment(line: str) -> str:
     return line.partition("#")[0]
 
 
-def _line_events(line: str, where: str) -> list[Event]:
+def _line_events(line: str, where: str, points: CodePoints) -> list[Event]:
     try:
-        return _parse_line(line, where)
+        return _parse_line(line, where, points)
     except RuleError as error:
-        return [Refuse(Refusal(where, str(error)))]
+        return [Refuse(Refusal(where, str(error)), chain=_chain_named(line))]
 
 
-def _parse_line(line: str, where: str) -> list[Event]:
+def _chain_named(line: str) -> int:
+    """Of a line that could not be read, so that the rest of its chain does not stand alone."""
+    words = line.translate(_SHELL_QUOTING).lower().split()
+    return next((as_number(value) or 0 for word, value in pairwise(words) if word == "chain"), 0)
+
+
+def _parse_line(line: str, where: str, points: CodePoints) -> list[Event]:
     if "'" in line or '"' in line or "\\" in line:
         line = line.translate(_SHELL_QUOTING)
     words = line.split()
@@ -84,25 +97,35 @@ def _parse_line(line: str, where: str) -> list[Event]:
             raise RuleError("'rd' has no value after it")
         distinguisher = parse_distinguisher(words[at + 1])
         words, keywords = words[:at] + words[at + 2 :], keywords[:at] + keywords[at + 2 :]
+    version2 = None
+    group: list[str] = []
+    if not _DRAFT_WORDS.isdisjoint(keywords):
+        words, version2, group = _without_draft_clauses(words, keywords)
+        keywords = [word.lower() for word in words]
     end = _end_of_match(keywords)
     warnings: list[str] = []
     matches = parse_match(words[1:end], keywords[1:end], family, warnings)
     if len(line) > _SURELY_SHORT_ENOUGH:
-        _check_length(matches[0], distinguisher)
+        _check_length(matches[0], distinguisher, version2)
+    if version2 and version2.unknown:
+        for family, _ in matches:
+            _check_unknown(version2, family, points)
+        warnings += unknown_warnings(version2)
     if withdraws:
-        return [Withdraw(Rule(*match, distinguisher=distinguisher).rank) for match in matches]
+        return [Withdraw(_bare(match, distinguisher, version2).rank) for match in matches]
     try:
-        actions, scope = _effect(words[end:], distinguisher, warnings)
+        actions, scope = _effect(words[end:], group, distinguisher, warnings)
     except RuleError as error:
         # The refusal has no key: a slip is reported even when a later line has the same match.
-        rules = [Rule(*match, distinguisher=distinguisher) for match in matches]
+        rules = [_bare(match, distinguisher, version2) for match in matches]
         return [
             *(Withdraw(rule.rank) for rule in rules),
-            Refuse(refusal_of(rules[0], where, error)),
+            Refuse(refusal_of(rules[0], where, error), chain=version2.chain if version2 else 0),
         ]
     events: list[Event] = []
     for family, components in matches:
-        events.append(Announce(Rule(family, components, actions, scope, distinguisher, where)))
+        rule = Rule(family, components, actions, scope, distinguisher, where, version2)
+        events.append(Announce(rule))
     for warning in warnings:
         events.append(Warn(where, warning))
     return events
@@ -123,29 +146,60 @@ def _from_match_on(line: str, words: list[str]) -> tuple[list[str], Family | Non
     )
 
 
+def _without_draft_clauses(
+    words: list[str], keywords: list[str]
+) -> tuple[list[str], Version2 | None, list[str]]:
+    """The other words, the version 2 header, and a `group` clause from the match part."""
+    version2 = None
+    if not (VERSION2_WORDS | _BITWISE_WORDS).isdisjoint(keywords):
+        words, version2 = take_version2(words)
+        keywords = [word.lower() for word in words]
+    end = _end_of_match(keywords)
+    if "group" not in keywords[:end]:
+        return words, version2, []
+    at = keywords.index("group")
+    after = min(at + 2, end)
+    return words[:at] + words[after:], version2, words[at:after]
+
+
+def _bare(match: Match, distinguisher: bytes, version2: Version2 | None) -> Rule:
+    return Rule(*match, distinguisher=distinguisher, version2=version2)
+
+
 def _end_of_match(keywords: list[str]) -> int:
     if "then" in keywords:
         return keywords.index("then")
     return next((at for at, word in enumerate(keywords) if word in SCOPE_WORDS), len(keywords))
 
 
-def _effect(words: list[str], distinguisher: bytes, warnings: list[str]) -> tuple[Actions, Scope]:
+def _effect(
+    words: list[str], group: list[str], distinguisher: bytes, warnings: list[str]
+) -> tuple[Actions, Scope]:
     if words and words[0].lower() == "then":
         words = words[1:]
         if not words:
             raise RuleError("'then' has no action after it", "add one, like 'discard' or 'accept'")
     else:
         warnings.append("the rule has no 'then', so it accepts what it matches")
-    actions, scope = parse_effect(" ".join(words))
+    actions, scope = parse_effect(" ".join(words + group))
     if scope.route_targets and not distinguisher:
         raise RuleError("'rt' belongs to a VPN rule", "add its 'rd', or use 'redirect'")
     return actions, scope
 
 
-def _check_length(match: Match, distinguisher: bytes) -> None:
-    length = len(Rule(*match, distinguisher=distinguisher).nlri_value)
-    if length > MAX_NLRI_LENGTH:
-        raise RuleError(
-            f"the match takes {length} octets, and BGP carries at most {MAX_NLRI_LENGTH}",
-            "use ranges, or split it into several rules",
-        )
+def _check_unknown(version2: Version2, family: Family, points: CodePoints) -> None:
+    for family_type, code, _ in version2.unknown:
+        if kind := version2_kinds(family, points).get((family_type, code)):
+            raise RuleError(f"component {family_type}:{code} is {kind.name}", "write it by name")
+
+
+def _check_length(match: Match, distinguisher: bytes, version2: Version2 | None) -> None:
+    fix = "use ranges, or split it into several rules"
+    try:
+        rule = _bare(match, distinguisher, version2)
+        length = len(rule.nlri if version2 else rule.nlri_value)
+    except (struct.error, OverflowError):
+        raise RuleError("the match overflows the 65535 octets of a version 2 NLRI", fix) from None
+    if length > MAX_NLRI_LENGTH and not version2:
+        cause = f"the match takes {length} octets, and BGP carries at most {MAX_NLRI_LENGTH}"
+        raise RuleError(cause, fix)

@@ -8,15 +8,32 @@ from fs2kernel.errors import Refusal, RuleError
 from fs2kernel.formats import names
 from fs2kernel.formats.text_terms import highest_value
 from fs2kernel.rules import fields
-from fs2kernel.rules.actions import EVERYWHERE, Actions, InterfaceSet
-from fs2kernel.rules.components import Bits, Prefix, Term, TermList, smallest_size
+from fs2kernel.rules.actions import (
+    EVERYWHERE,
+    NO_GROUP,
+    Actions,
+    ApnAction,
+    ApnHeader,
+    ApnKind,
+    InterfaceSet,
+)
+from fs2kernel.rules.components import (
+    AddressBits,
+    ApnMatch,
+    Bits,
+    Prefix,
+    Term,
+    TermList,
+    smallest_size,
+)
 from fs2kernel.rules.fields import Family, Field
-from fs2kernel.rules.rule import Rule
+from fs2kernel.rules.rule import Rule, Version2
 from fs2kernel.wire.communities import wire_rate
 from fs2kernel.wire.targets import LAYOUTS, decode_target
 
 _PROTOCOL_NAMES = {number: name for name, number in names.PROTOCOLS.items()}
 _DIRECTION_NAMES = {flags: name for name, flags in names.DIRECTIONS.items()}
+_HEADER_NAMES = {header: name for name, header in names.APN_HEADERS.items()}
 
 # By wire octets, which hash far faster than the terms do.
 _term_list_texts: dict[bytes, str] = {}
@@ -24,13 +41,21 @@ _MOST_CACHED = 4096
 
 
 def rule_text(rule: Rule) -> str:
-    return f"{_components_text(rule)} then {effect_text(rule)}{_distinguisher_text(rule)}"
+    return f"{_components_text(rule)} then {effect_text(rule)}{_identity_text(rule)}"
 
 
 def refusal_of(match: Rule, where: str, error: RuleError) -> Refusal:
     """Names a rule whose match was read and whose actions were not."""
-    text = _components_text(match) + _distinguisher_text(match)
+    text = _components_text(match) + _identity_text(match)
     return Refusal(where, str(error), match.id, text)
+
+
+def unknown_warnings(version2: Version2) -> list[str]:
+    return [
+        f"the optional component {item.type} of family {item.family_type} is unknown, so the "
+        "rule is taken without it and may match more than its sender meant"
+        for item in version2.unknown
+    ]
 
 
 def effect_text(rule: Rule) -> str:
@@ -61,22 +86,64 @@ def actions_text(actions: Actions) -> str:
     if path := actions.redirect_id:
         id_type = f" type {path.id_type}" if path.id_type else ""
         words.append(f"redirect-id {path.key}{id_type}{' copy' * path.copy}")
+    if actions.apn:
+        words.append(_apn_action_text(actions.apn))
     if actions.sample:
         words.append("sample")
     if actions.continues:
         words.append("continue")
-    return " ".join(words) or "accept"
+    text = " ".join(words) or "accept"
+    group = actions.group
+    return text if group == NO_GROUP else f"{text} group {group.number}.{group.sub_group}"
+
+
+def _apn_action_text(action: ApnAction) -> str:
+    value, mask = apn_id_text(action.value, action.size), apn_id_text(action.mask, action.size)
+    text = {
+        ApnKind.MARK: f"apn-mark {value}",
+        ApnKind.PARTIAL_MARK: f"apn-mark {value}/{mask}",
+        ApnKind.INHERIT: f"apn-inherit {mask}",
+        ApnKind.STITCH: f"apn-stitch {value}/{mask}",
+    }[action.kind]
+    usual = action.header is ApnHeader.DESTINATION_OPTIONS
+    return text if usual else f"{text} in {_HEADER_NAMES[action.header]}"
+
+
+def apn_id_text(value: int, size: int) -> str:
+    return f"0x{value:0{2 * size}x}"
 
 
 def _components_text(rule: Rule) -> str:
-    has_address = isinstance(rule.components[0], Prefix)
+    has_address = isinstance(rule.components[0], Prefix) or _has_address_bits(rule)
+    version2 = rule.version2
     words = ["match" if has_address else f"{rule.family.label} match"]
     for component in rule.components:
+        if version2 and component.kind in version2.optional:
+            words.append("optional")
         if isinstance(component, Prefix):
             words.append(f"{component.kind.name} {prefix_text(component)}")
-        else:
+        elif isinstance(component, TermList):
             words.append(_term_list_texts.get(component.octets) or _term_list_text(component))
+        else:
+            words.append(f"{component.kind.name} {_masked_text(component)}")
+    for item in version2.unknown if version2 else ():
+        words.append(f"optional {item.family_type}:{item.type}:{item.value.hex()}")
     return " ".join(words)
+
+
+def _has_address_bits(rule: Rule) -> bool:
+    return any(isinstance(component, AddressBits) for component in rule.components)
+
+
+def _masked_text(component: AddressBits | ApnMatch) -> str:
+    if isinstance(component, ApnMatch):
+        size = component.size
+        return f"{apn_id_text(component.value, size)}/{apn_id_text(component.mask, size)}"
+    domain, size = (AF_INET, 4) if component.family is Family.IPV4 else (AF_INET6, 16)
+    return " ".join(
+        "/".join(inet_ntop(domain, number.to_bytes(size)) for number in instance)
+        for instance in component.instances
+    )
 
 
 def prefix_text(prefix: Prefix) -> str:
@@ -130,6 +197,17 @@ def _rate_text(rate: float) -> str:
 def _interface_set_text(member: InterfaceSet) -> str:
     direction = _DIRECTION_NAMES[member.inbound, member.outbound]
     return str(member.group) if direction == "in" else f"{member.group}:{direction}"
+
+
+def _identity_text(rule: Rule) -> str:
+    """What belongs to the NLRI, but is written after the actions."""
+    text = _distinguisher_text(rule)
+    if version2 := rule.version2:
+        if version2.chain:
+            text = f" chain {version2.chain}{text}"
+        if version2.order or not _has_address_bits(rule):
+            text = f" order {version2.order}{text}"
+    return text
 
 
 def _distinguisher_text(rule: Rule) -> str:
