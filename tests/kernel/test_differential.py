@@ -24,9 +24,7 @@ def check(lab, target, strategy, count, salt=""):
     @examples(count, salt)
     @given(strategy)
     def agrees(case):
-        settings = target.settings(long_chains=case.long_chains)
-        frames = [probe.frame for probe in case.probes]
-        assert_agrees(lab, settings, case.rule_set.rules, frames)
+        assert_agrees(lab, case.settings(target), case.rule_set.rules, case.frames)
         coverage.add(case)
 
     agrees()

@@ -4,6 +4,7 @@ from collections import Counter
 
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import deploy
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS
 from fs2kernel.rules.evaluator import Evaluator
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.packet import parse_frame
@@ -33,8 +34,8 @@ def expected_bytes(frame, outcome):
     return remarked(frame, outcome.mark.actions.dscp) if outcome.mark else frame
 
 
-def outcomes(rules, frames, long_chains="drop"):
-    evaluator = Evaluator(rules, drop_long_chains=long_chains == "drop")
+def outcomes(rules, frames, long_chains="drop", code_points=DEFAULT_CODE_POINTS):
+    evaluator = Evaluator(rules, drop_long_chains=long_chains == "drop", code_points=code_points)
     return [evaluator.evaluate(frame) for frame in frames]
 
 
@@ -59,7 +60,7 @@ def _fate(frame, out):
 def disagreements(lab, settings, rules, frames, counted_before=()):
     """How the rules in force depart from the evaluator on these frames."""
     found, expected_counts = [], Counter(counted_before)
-    reference = outcomes(rules, frames, settings.long_chains)
+    reference = outcomes(rules, frames, settings.long_chains, settings.code_points)
     for frame, outcome, out in zip(frames, reference, lab.send(frames), strict=True):
         expected_counts.update(rule.id for rule in outcome.matched)
         expected_counts[LONG_CHAINS] += outcome.long_chain
@@ -108,13 +109,13 @@ def smallest(lab, settings, rules, frames):
     """A failing comparison, cut down to few rules and one frame, as text."""
     frames = _one_frame(lab, settings, rules, frames)
     rules = _halved(list(rules), lambda fewer: compare(lab, settings, fewer, frames))
-    (outcome,) = outcomes(rules, frames, settings.long_chains)
+    (outcome,) = outcomes(rules, frames, settings.long_chains, settings.code_points)
     return "\n".join(
         [
             f"{settings.backend}, strategy {settings.strategy}, long chains {settings.long_chains}",
             *(f"{rule_text(rule)}  # {rule.id}" for rule in rules[:30]),
             f"frame {frames[0].hex()}",
-            f"read as {parse_frame(frames[0])}",
+            f"read as {parse_frame(frames[0], settings.code_points)}",
             f"should match {[rule.id for rule in outcome.matched]}",
             *compare(lab, settings, rules, frames),
         ]

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 from bench import frames as build
 from fs2kernel.rules import fields
-from fs2kernel.rules.components import Prefix
+from fs2kernel.rules.apn import ID_SIZES
+from fs2kernel.rules.components import AddressBits, ApnMatch, Prefix
 from fs2kernel.rules.evaluator import list_holds
 from fs2kernel.rules.fields import Carrier, Family, Fragment, Syntax
 from fs2kernel.rules.packet import EXTENSION_HEADERS, FRAGMENT_HEADER, MAX_CHAIN
+from tests.support.random_options import OptionMaker
 from tests.support.random_rules import COMMON_VALUES
 
 # Shapes that rules can match, and shapes that have no fields.
@@ -52,12 +54,37 @@ def _address(rng, prefix, inside):
     return address ^ 1 << bits - 1 - rng.choice((first, last, rng.randint(first, last)))
 
 
+def _under_mask(rng, old, value, mask, inside):
+    """`old` with the masked bits of `value`, or with all of them but one."""
+    if not inside and mask:
+        bits = [1 << at for at in range(mask.bit_length()) if mask >> at & 1]
+        value ^= rng.choice((bits[0], bits[-1], rng.choice(bits)))
+    return old & ~mask | value & mask
+
+
+def _apn_id(rng, match, old, inside):
+    size, value = match.size, match.value
+    if not inside and rng.random() < 0.3:  # the right bits, at either end of another size
+        size = rng.choice([other for other in ID_SIZES if other != size])
+        moved = value << 8 * size >> 8 * match.size
+        return rng.choice((value, moved)) % (1 << 8 * size), size
+    others = old[0] if old and old[1] == size else rng.choice((0, -1, rng.getrandbits(128)))
+    return _under_mask(rng, others, value, match.mask, inside) % (1 << 8 * size), size
+
+
 def _aim(rng, rule, values, miss=None):
     """Set the fields that `rule` reads: just inside each component, but just outside `miss`."""
     for component in rule.components:
         kind, inside = component.kind, component is not miss
         if isinstance(component, Prefix):
             values[kind] = _address(rng, component, inside)
+            continue
+        if isinstance(component, AddressBits):
+            address, instance = fields.ADDRESS_OF[kind], rng.choice(component.instances)
+            values[address] = _under_mask(rng, values[address], *instance, inside)
+            continue
+        if isinstance(component, ApnMatch):
+            values[kind] = _apn_id(rng, component, values.get(kind), inside)
             continue
         near = _boundaries(rng, component)
         wanted = [value for value in near if list_holds(component, value) == inside] or near
@@ -115,7 +142,7 @@ def _header_sizes(rng, room, shapes):
     return sizes
 
 
-def _header_chain(rng, values, shapes):
+def _header_chain(rng, values, shapes, points):
     """The first Next Header value and the extension headers."""
     positions = []
     if values[fields.FRAGMENT] & ~Fragment.DONT:
@@ -125,7 +152,13 @@ def _header_chain(rng, values, shapes):
         positions.append((0, False))
     if rng.random() < 0.03:
         positions.append(_fragment_position(rng, rng.choice(_FRAGMENT_VALUES)))
-    headers = _header_sizes(rng, MAX_CHAIN - 8 * len(positions), shapes)
+    carriers = []
+    if points and rng.random() < (0.97 if fields.APN_ID in values else 0.4):
+        carriers = OptionMaker(rng, points, values.get(fields.APN_ID), shapes).headers()
+    room = MAX_CHAIN - 8 * len(positions) - sum(len(octets) for _, octets in carriers)
+    headers = _header_sizes(rng, room, shapes) if room > 8 else []
+    at = rng.choice((0, len(headers))) if carriers else 0
+    headers[at:at] = [list(carrier) for carrier in carriers]
     if headers:
         shapes.add("extension headers")
     for position in positions:
@@ -135,6 +168,8 @@ def _header_chain(rng, values, shapes):
         if isinstance(header, int):
             made = build.extension_header(following, header)
             following = rng.choice(_SIZED_HEADERS)
+        elif isinstance(header, list):
+            made, following = bytes((following,)) + header[1][1:], header[0]
         else:
             made, following = build.fragment_header(following, *header), FRAGMENT_HEADER
             # The reserved octet stands where other headers have their length.
@@ -150,7 +185,7 @@ def _cut(rng, shortest, transport_start):
     return rng.randint(shortest, transport_start)
 
 
-def _packet(rng, family, values, transport, shapes):
+def _packet(rng, family, values, transport, shapes, points):
     header = {
         "source": values[fields.SOURCE],
         "destination": values[fields.DESTINATION],
@@ -170,7 +205,7 @@ def _packet(rng, family, values, transport, shapes):
         fixed, start, lengths = 20, 20 + len(options), (0, 0xFFFF)
     else:
         header["label"] = values[fields.FLOW_LABEL]
-        make, (protocol, chain) = build.ipv6, _header_chain(rng, values, shapes)
+        make, (protocol, chain) = build.ipv6, _header_chain(rng, values, shapes, points)
         fixed, start, lengths = 40, 40 + len(chain), (40, 0xFFFF + 40)
     whole = start + len(transport)
     length = values.get(fields.PACKET_LENGTH)
@@ -207,7 +242,8 @@ def _frame(rng, family, packet, shapes):
     return build.ethernet(packet, ethertype, tags)
 
 
-def draw_probe(rng, rules):
+def draw_probe(rng, rules, points=None):
+    """With code points, IPv6 packets have options, and APN IDs among them."""
     rule = rng.choice(rules)
     family = rule.family
     if rng.random() < 0.03:  # the other family, which may have no rules at all
@@ -223,5 +259,5 @@ def draw_probe(rng, rules):
     if shape := _FRAGMENT_SHAPES.get(values[fields.FRAGMENT] & 0xE):
         shapes.add(shape)
     icmp = any(component.kind.carrier is Carrier.ICMP for component in rule.components)
-    packet = _packet(rng, family, values, _transport(rng, values, icmp), shapes)
+    packet = _packet(rng, family, values, _transport(rng, values, icmp), shapes, points)
     return Probe(_frame(rng, family, packet, shapes), frozenset(shapes))
