@@ -111,7 +111,8 @@ def _tidy(before: Survey) -> None:
     """Delete whatever no load in force needs."""
     now = Survey(before.store)
     now.forget_unused()
-    if marking := [p for item in before.installed if (p := before.plan(item)) and p.uses_mark]:
+    plans = filter(None, map(before.plan, before.installed))
+    if marking := [plan for plan in plans if plan.uses_mark or plan.writing]:
         staying = [now.plan(item) for item in now.installed]
         if any(plan not in staying for plan in marking):
             time.sleep(_DRAIN)
@@ -142,14 +143,14 @@ def _apply_on(driver: Driver, why: str, order: _Order) -> Applied:
         rules = progress.track(program.rules, "Naming rules")
         texts = {item.id: rule_text(item.rule) for item in rules}
         warnings = [*program.warnings, *warnings_for(program.rules)]
-        warnings += health.warnings(plan, targets)
+        warnings += health.warnings(plan, targets) + health.tunnel_warnings(program)
         before = {device: survey.rules_on(device) for device in targets}
         if not order.dry_run:
             # The file comes first, so that whatever is in the kernel can be explained.
             refused = [asdict(refusal) for refusal in program.refused]
             details = {**prepared.details, "plumbing": plan.to_json()}
             survey.store.write(Load(prepared.token, driver.name, texts, refused, details))
-            changes.install(plan, targets, program.settings)
+            changes.install(plan, targets, program)
             prepared.activate()
     modes: dict[Device, str] = {}
     if not order.dry_run:
@@ -240,6 +241,7 @@ def _device_status(device: Device, installed: Installed, survey: Survey) -> Devi
         lost = "rules are in force, but the state directory does not describe them; check"
         return replace(report, warnings=(f"{lost} --state-dir, or apply them again",))
     counters, plan = installed.driver.counters(load), survey.plan(installed) or Plan()
+    apn = health.apn_results(plan)
     return replace(
         report,
         strategy=load.details.get("strategy"),
@@ -250,6 +252,9 @@ def _device_status(device: Device, installed: Installed, survey: Survey) -> Devi
             for item in load.refused
         ),
         long_chains=counters.long_chains,
+        apn_written=apn.written,
+        apn_oversize=apn.oversize,
+        apn_unwritable=apn.unwritable,
     )
 
 

@@ -7,16 +7,15 @@ from fs2kernel.kernel.driver import Device
 from fs2kernel.kernel.plumbing.health import Paths
 from fs2kernel.kernel.plumbing.plan import COPY_PRIORITY, POLICE_PRIORITY, Plan, action_indexes
 from fs2kernel.kernel.survey import Survey
-from fs2kernel.kernel.tc import clsact, hooks, police, steering
+from fs2kernel.kernel.tc import apn, clsact, hooks, police, steering
 from fs2kernel.kernel.tc.clsact import Hook
+from fs2kernel.lower.form import Program
 from fs2kernel.lower.marks import mark_slice
-from fs2kernel.settings import Settings
 
 
-def install(plan: Plan, devices: Sequence[Device], settings: Settings) -> None:
+def install(plan: Plan, devices: Sequence[Device], program: Program) -> None:
     """Takes nothing away from the loads in force."""
-    if not plan.uses_mark:
-        return
+    settings = program.settings
     detour = links.ensure_ifb(links.DETOUR) if plan.detours else None
     if plan.policers:
         police.create(plan.policers, settings.burst, max(device.mtu for device in devices))
@@ -24,6 +23,10 @@ def install(plan: Plan, devices: Sequence[Device], settings: Settings) -> None:
             police.bind(hook, policers, mark_slice(plan.mark_mask).policer)
     if plan.has_next_hops:
         steering.start(settings, plan.copy_hooks(devices, detour))
+    if program.apn and plan.writing:
+        apn.start(settings, plan.apn_hooks(devices, detour))
+        mtu = settings.apn_mtu or min(device.mtu for device in devices)
+        apn.add_load(program.apn, settings, mtu, plan.writing.counters)
     if plan.routes:
         steering.set_targets(plan.routes)
         routing.add_rules(plan.routing_rules())
@@ -38,6 +41,7 @@ def sweep(survey: Survey) -> None:
         return  # a load that the state directory does not describe may need any of them
     plans = [plan for plan, _ in loads]
     _sweep_filters(loads, survey.devices)
+    apn.delete_loads_but({plan.writing.generation for plan in plans if plan.writing})
     needed = {selector for plan in plans for selector in plan.routing_rules()}
     for selector, steps in routing.our_rules().items():
         if selector not in needed:
@@ -63,16 +67,17 @@ def _route_to_hop(plan: Plan, devices: Sequence[Device]) -> None:
 def _sweep_filters(loads: Sequence[tuple[Plan, list[Device]]], present: Sequence[Device]) -> None:
     detour = links.our_ifb(links.DETOUR)
     bound: dict[Hook, set[int]] = {}
-    copying: set[Hook] = set()
+    programs: set[Hook] = set()
     for plan, devices in loads:
         for hook, policers in plan.police_hooks(devices, detour).items():
             bound.setdefault(hook, set()).update(action_indexes(policers))
-        copying.update(plan.copy_hooks(devices, detour))
+        programs.update(plan.apn_hooks(devices, detour), plan.copy_hooks(devices, detour))
     with_qdisc = clsact.kinds()
     for device in (device for device in present if device.ifindex in with_qdisc):
         for outbound in (False, True):
             hook = Hook(device, outbound, POLICE_PRIORITY)
             police.unbind_all_but(hook, bound.get(hook, ()))
-        if (hook := Hook(device, device == detour, COPY_PRIORITY)) not in copying:
-            hooks.detach_program(*hook)
+        for hook in (apn.hook_on(device, detour), Hook(device, device == detour, COPY_PRIORITY)):
+            if hook not in programs:
+                hooks.detach_program(*hook)
         clsact.release(device)

@@ -9,7 +9,8 @@ from fs2kernel.kernel import links, offloads, routing, sysctl
 from fs2kernel.kernel.driver import Device
 from fs2kernel.kernel.plumbing.plan import Plan
 from fs2kernel.kernel.reports import Policed
-from fs2kernel.kernel.tc import police, steering
+from fs2kernel.kernel.tc import apn, police, steering
+from fs2kernel.lower.form import Program
 from fs2kernel.rules.actions import Address
 
 
@@ -39,6 +40,23 @@ def policed(plan: Plan) -> dict[str, Policed | None]:
     """By rule id."""
     present = police.listed() if plan.policers else {}
     return {item.rule_id: police.counts(n, item, present) for n, item in plan.policers.items()}
+
+
+def apn_results(plan: Plan) -> apn.Results:
+    return apn.results(plan.writing.counters) if plan.writing else apn.Results()
+
+
+def tunnel_warnings(program: Program) -> list[str]:
+    """One rule may put an IPv4 packet in the tunnel, and another name an IPv4 next hop for it."""
+    ipv4 = [item for item in program.rules if item.rule.family.version == 4] if program.apn else []
+    several_match = any(item.effect.continues or any(item.rule.actions.group) for item in ipv4)
+    if not several_match or not any(item.effect.apn for item in ipv4):
+        return []
+    return [
+        f"rule {item.id}: its next hop gets no packet that another rule puts in the APN tunnel"
+        for item in ipv4
+        if item.effect.route and program.routes[item.effect.route].address
+    ]
 
 
 def troubles(plan: Plan, devices: Sequence[Device], *, counted: bool = True) -> dict[str, str]:

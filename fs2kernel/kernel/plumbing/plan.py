@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from fs2kernel.kernel import routing
 from fs2kernel.kernel.driver import Device, Load
-from fs2kernel.kernel.tc import police
+from fs2kernel.kernel.tc import apn, police
 from fs2kernel.kernel.tc.clsact import Hook
 from fs2kernel.lower.form import Policer, Program, Route
 from fs2kernel.lower.marks import mark_slice
 
 # Filter priorities. The first, in both directions, is the XDP back end's own.
-POLICE_PRIORITY, COPY_PRIORITY = 2, 3
+POLICE_PRIORITY, COPY_PRIORITY = apn.PRIORITY - 1, apn.PRIORITY + 1
 
 
 class Use(NamedTuple):
@@ -23,6 +23,13 @@ class Use(NamedTuple):
     ifindexes: list[int]
     outbound: bool
     numbers: list[int]
+
+
+class Writing(NamedTuple):
+    """A load's places in the tables of the program that writes APN IDs."""
+
+    generation: int
+    counters: int
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,6 +43,7 @@ class Plan:
     hop_tables: Mapping[int, int] = field(default_factory=dict)  # ours, by the route's number
     redirected: Mapping[str, tuple[int, int]] = field(default_factory=dict)  # route, IP version
     inline: Sequence[str] = ()  # the rules with a rate in the in-path limiter
+    writing: Writing | None = None
 
     @property
     def uses_mark(self) -> bool:
@@ -51,7 +59,7 @@ class Plan:
 
     @property
     def detours(self) -> bool:
-        return self.backend == "nft" and (bool(self.policers) or self.copies)
+        return self.backend == "nft" and (bool(self.policers) or self.copies or bool(self.writing))
 
     @property
     def limiter(self) -> str | None:
@@ -69,6 +77,9 @@ class Plan:
 
     def copy_hooks(self, devices: Sequence[Device], detour: Device | None) -> list[Hook]:
         return self._hooks(devices, False, detour, COPY_PRIORITY) if self.copies else []
+
+    def apn_hooks(self, devices: Sequence[Device], detour: Device | None) -> list[Hook]:
+        return self._hooks(devices, False, detour, apn.PRIORITY) if self.writing else []
 
     def routing_rules(self) -> routing.Rules:
         rules: routing.Rules = {}
@@ -95,6 +106,7 @@ class Plan:
             "hop_tables": list(self.hop_tables.items()),
             "redirected": self.redirected,
             "inline": self.inline,
+            "writing": self.writing,
         }
 
     def _hooks(
@@ -111,7 +123,11 @@ def action_indexes(policers: Mapping[int, Policer]) -> set[int]:
 
 
 def plan_for(
-    program: Program, backend: str, devices: Sequence[Device], hop_tables: Mapping[int, int]
+    program: Program,
+    backend: str,
+    devices: Sequence[Device],
+    hop_tables: Mapping[int, int],
+    writing: Writing | None,
 ) -> Plan:
     ifindexes = {device.name: device.ifindex for device in devices}
     uses = [
@@ -128,7 +144,7 @@ def plan_for(
         program.routes,
         hop_tables,
         {
-            item.id: (item.effect.route, item.rule.family.version)
+            item.id: (item.effect.route, 6 if item.effect.apn else item.rule.family.version)
             for item in program.rules
             if item.effect.route
         },
@@ -137,6 +153,7 @@ def plan_for(
             for item in program.rules
             if is_limit(item.effect.byte_rate) or is_limit(item.effect.packet_rate)
         ],
+        writing,
     )
 
 
@@ -165,6 +182,7 @@ def plan_of(load: Load | None) -> Plan | None:
             dict(kept["hop_tables"]),
             {rule_id: (route, version) for rule_id, (route, version) in kept["redirected"].items()},
             kept["inline"],
+            Writing(*kept["writing"]) if kept.get("writing") else None,
         )
     except (ValueError, KeyError, TypeError, AttributeError):
         return None

@@ -8,10 +8,10 @@ from fs2kernel.errors import KernelError, Refusal, RefusedRulesError
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import links, routing
 from fs2kernel.kernel.driver import Device
-from fs2kernel.kernel.plumbing.plan import Plan, is_limit, plan_for
+from fs2kernel.kernel.plumbing.plan import Plan, Writing, is_limit, plan_for
 from fs2kernel.kernel.survey import Survey
-from fs2kernel.kernel.tc import police, steering
-from fs2kernel.lower.form import Program, Route
+from fs2kernel.kernel.tc import apn, police, steering
+from fs2kernel.lower.form import LoweredRule, Program, Route
 from fs2kernel.lower.host import Host
 from fs2kernel.lower.marks import mark_slice
 from fs2kernel.lower.program import lower
@@ -36,27 +36,43 @@ class Site:
         if self._polices(rule_set):
             own = self._replaced.policers
             host = replace(host, polices=True, policers=own, other_policers=self._other_policers())
+        if any(rule.actions.apn for rule in rule_set.rules):
+            host = replace(host, apn_generations=self._writing.keys())
         return lower(rule_set, self._settings, host)
 
     def plan(self, program: Program, backend: str) -> Plan:
         """Raises if the plumbing cannot be had. Changes nothing."""
-        plan = plan_for(program, backend, self._targets, self._hop_tables(program))
+        plan = plan_for(
+            program, backend, self._targets, self._hop_tables(program), self._writing_for(program)
+        )
         for other in self._plans:
             if plan.uses_mark and other.uses_mark and other.mark_mask != plan.mark_mask:
                 raise KernelError(
                     f"rules in force use the mark mask {other.mark_mask:#x}",
                     "keep it, or first apply rules with no redirect and --policer inline",
                 )
-        if plan.has_next_hops and (lack := _missing_tool()):
-            reason = f"a redirect to a next hop needs a BPF program, and {lack}"
-            raise RefusedRulesError(
-                [
-                    Refusal(item.rule.where, reason, item.id, rule_text(item.rule))
-                    for item in program.rules
-                    if item.effect.route and program.routes[item.effect.route].address
-                ]
-            )
+        if plan.has_next_hops or plan.writing:
+            lack = _missing_tool()
+            if refused := [
+                Refusal(item.rule.where, reason, item.id, rule_text(item.rule))
+                for item in program.rules
+                if (reason := _why_not(item, program, lack))
+            ]:
+                raise RefusedRulesError(refused)
         return plan
+
+    @cached_property
+    def _writing(self) -> dict[int, int]:
+        """The APN generations in use, and the counters of each."""
+        known = dict(plan.writing for plan in self._plans if plan.writing)
+        return apn.loads() | known if self._has_unknown_load else known
+
+    def _writing_for(self, program: Program) -> Writing | None:
+        if program.apn is None:
+            return None
+        if replaced := self._replaced.writing:
+            return Writing(program.apn.generation, replaced.counters)
+        return Writing(program.apn.generation, min({*apn.SLOTS} - {*self._writing.values()}))
 
     def _polices(self, rule_set: RuleSet) -> bool:
         wanted = self._settings.policer
@@ -110,6 +126,16 @@ class Site:
             if any(routing.has_foreign_route(f, table) for f in routing.FAMILIES.values()):
                 raise KernelError(f"routing table {table} holds routes that are not ours", fix)
         return tables
+
+
+def _why_not(item: LoweredRule, program: Program, lack: str | None) -> str | None:
+    next_hop = program.routes[item.effect.route].address if item.effect.route else None
+    if lack and (next_hop or item.effect.apn):
+        action = "a redirect to a next hop" if next_hop else "an APN action"
+        return f"{action} needs a BPF program, and {lack}"
+    if next_hop and next_hop.version == 4 and item.effect.apn:
+        return "the APN tunnel makes an IPv6 packet, which cannot go to an IPv4 next hop"
+    return None
 
 
 def _missing_tool() -> str | None:

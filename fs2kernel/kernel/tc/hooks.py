@@ -35,11 +35,13 @@ def detach_program(device: Device, outbound: bool, priority: int) -> None:
         clsact.release(device)
 
 
-def attached_program(device: Device, outbound: bool, priority: int) -> int | None:
-    """The id of our program there."""
-    ours = filter(_is_ours, clsact.filters(Hook(device, outbound, priority)))
+def attached_program(
+    device: Device, outbound: bool, priority: int, name: str = _NAME_PREFIX
+) -> int | None:
+    """The id of our program there, if its name starts so."""
+    ours = (f for f in clsact.filters(Hook(device, outbound, priority)) if _is_ours(f, name))
     return next((found.options.number(_ID) for found in ours), None)
 
 
-def _is_ours(found: Filter) -> bool:
-    return found.kind == "bpf" and found.options.text(_NAME).startswith(_NAME_PREFIX)
+def _is_ours(found: Filter, name: str = _NAME_PREFIX) -> bool:
+    return found.kind == "bpf" and found.options.text(_NAME).startswith(name)
