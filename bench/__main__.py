@@ -1,9 +1,10 @@
 """The benchmark's command line."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from lzma import LZMAError
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,12 +16,15 @@ from bench import flooding, rates
 from bench.measure import Method, Row, measure
 from bench.namespace import fresh_namespace
 from bench.replay import WrongVerdictError
-from bench.workloads import Workload, classbench, flood
+from bench.workloads import Workload, classbench, flood, masks
 from fs2kernel.errors import Fs2KernelError, KernelError
 from fs2kernel.rules.fields import Family
 from fs2kernel.settings import Settings, Strategy
 
-_FLOODS = {f"flood-{family.label}": family for family in Family}
+_GENERATED: dict[str, Callable[[int], Workload]] = {
+    **{f"flood-{family.label}": partial(flood, family=family) for family in Family},
+    "masks": masks,
+}
 _SIZES = (10, 100, 1_000, 10_000, 100_000)
 _COLUMNS = "{:<12} {:>7}  {:<16} {:>9} {:>10} {:>8}"
 _RATE_COLUMNS = "{:<8} {:>12} {:<24} {:>8} {:>10}"
@@ -37,7 +41,7 @@ def _rows(
     floods: Sequence[str], sizes: Sequence[int], files: Sequence[Workload], method: Method
 ) -> Iterator[Row]:
     for size in sizes if floods else ():
-        yield from measure(size, [flood(size, _FLOODS[name]) for name in floods], method)
+        yield from measure(size, [_GENERATED[name](size) for name in floods], method)
     for workload in files:
         yield from measure(len(workload.rule_set.rules), [workload], method)
 
@@ -65,7 +69,7 @@ def _scratch_settings() -> Iterator[Settings]:
     "-w",
     "--workload",
     "floods",
-    type=click.Choice(list(_FLOODS)),
+    type=click.Choice(list(_GENERATED)),
     multiple=True,
     help="Default: all, unless --classbench is given.",
 )
@@ -76,7 +80,7 @@ def _scratch_settings() -> Iterator[Settings]:
     type=click.IntRange(1),
     multiple=True,
     default=_SIZES,
-    help="Rules in a flood workload.",
+    help="Rules in a generated workload.",
 )
 @click.option(
     "-c",
@@ -116,7 +120,7 @@ def main(
     files = [_read_classbench(path) for path in paths]
     with _scratch_settings() as settings:
         method = Method(settings, strategies, rounds, packets)
-        rows = _rows(floods or ([] if files else list(_FLOODS)), sizes, files, method)
+        rows = _rows(floods or ([] if files else list(_GENERATED)), sizes, files, method)
         if as_json:
             click.echo(json.dumps({"rows": [asdict(row) for row in rows]}, indent=2))
         else:

@@ -11,9 +11,17 @@ from typing import NamedTuple
 from bench import frames
 from fs2kernel.rules import fields
 from fs2kernel.rules.actions import ACCEPT, DISCARD, Actions
-from fs2kernel.rules.components import Compare, Component, Prefix, Term, TermList, smallest_size
+from fs2kernel.rules.components import (
+    AddressBits,
+    Compare,
+    Component,
+    Prefix,
+    Term,
+    TermList,
+    smallest_size,
+)
 from fs2kernel.rules.fields import Family, Field
-from fs2kernel.rules.rule import Rule, RuleSet, by_precedence
+from fs2kernel.rules.rule import Rule, RuleSet, Version2, by_precedence
 
 TRACE_LENGTH = 16_384
 _AMPLIFIERS = (19, 53, 69, 111, 123, 137, 161, 389, 520, 1900, 3702, 5353, 11211)
@@ -101,6 +109,35 @@ def flood(size: int, family: Family = Family.IPV4, trace_length: int = TRACE_LEN
         for number in range(trace_length)
     ]
     return Workload(f"flood-{family.label}", rule_set(map(rule, under_way)), trace)
+
+
+def masks(size: int, trace_length: int = TRACE_LENGTH) -> Workload:
+    """Bitwise filters over eight masks of 20 random bits, four on each address, in a random user
+    order, so that precedence gives the index no help. Every second frame hits a rule."""
+    rng = Random(f"masks {size}")
+    kinds = [
+        (kind, sum(1 << bit for bit in rng.sample(range(32), 20)))
+        for kind in (fields.SOURCE_BITS, fields.DESTINATION_BITS) * 4
+    ]
+    filters = [(*kinds[number % len(kinds)], rng.getrandbits(32)) for number in range(size)]
+    rules = [
+        Rule(
+            Family.IPV4,
+            (AddressBits(kind, Family.IPV4, ((value & mask, mask),)),),
+            DISCARD,
+            version2=Version2(order=rng.getrandbits(32)),
+        )
+        for kind, mask, value in filters
+    ]
+    trace = []
+    for number, (kind, mask, value) in enumerate(rng.choices(filters, k=trace_length)):
+        addresses = {side: rng.getrandbits(32) for side in fields.ADDRESS_OF}
+        if number % 2 == 0:
+            addresses[kind] = addresses[kind] & ~mask | value & mask
+        source, destination = addresses[fields.SOURCE_BITS], addresses[fields.DESTINATION_BITS]
+        packet = frames.ipv4(fields.UDP, frames.udp(53, 9), source=source, destination=destination)
+        trace.append(frames.ethernet(packet))
+    return Workload("masks", rule_set(rules), trace)
 
 
 class _Filter(NamedTuple):

@@ -61,21 +61,20 @@ INLINE u64 read_option(const struct frame *frame, struct search *search)
 
 INLINE void find_apn(const struct frame *frame, struct packet *packet)
 {
-	struct search search = { 40, 40, frame->network[6], 0 };
 	u64 zero = packet->zero, size = 0;
+	UNTRACKED(struct search) in_memory;
+	struct search *search = untracked(&in_memory, zero);
 
+	*search = (struct search){ 40, 40, frame->network[6], 0 };
 #pragma nounroll
 	for (int steps = 0; steps <= FS_MAX_CHAIN && !size; steps++) {
-		search.at = forget(search.at, zero);
-		search.end = forget(search.end, zero);
-		search.next_header = forget(search.next_header, zero);
-		search.in_srh = forget(search.in_srh, zero);
-		if (search.at < search.end)
-			size = read_option(frame, &search);
-		else if (!enter_header(frame, packet->length, &search))
+		SPILL();
+		if (search->at < search->end)
+			size = read_option(frame, search);
+		else if (!enter_header(frame, packet->length, search))
 			return;
 	}
-	u8 *id = frame->network + (forget(search.at, zero) & 0xff);
+	u8 *id = frame->network + (READ_ONCE(search->at) & 0xff);
 
 	packet->apn_size = size = forget(size, zero);
 	if (size == 4 && id + 4 <= frame->end)

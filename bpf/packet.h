@@ -126,9 +126,13 @@ INLINE int parse_ipv4(const struct frame *frame, struct packet *packet)
 	return 1;
 }
 
+/* A product, because the verifier would follow each of seven comparisons through the loop. */
 INLINE int is_extension_header(u64 header)
 {
-	return FS_IS_EXTENSION_HEADER(header);
+	u64 product = FS_ZERO_IF_EXTENSION(header);
+
+	OPAQUE(product);
+	return !product;
 }
 
 /* Reads the extension headers and what is behind them. True if they go on past the bound. */

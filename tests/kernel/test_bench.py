@@ -25,6 +25,8 @@ def test_it_reports_every_contender():
         ("flood-ipv4", 10, "fs2kernel table"),
         ("flood-ipv6", 10, "fs2kernel code"),
         ("flood-ipv6", 10, "fs2kernel table"),
+        ("masks", 10, "fs2kernel code"),
+        ("masks", 10, "fs2kernel table"),
     ]
 
 

@@ -52,7 +52,7 @@ _SHARED: dict[str, int | str] = {
     "FS_MAX_VLAN_TAGS": packet.MAX_VLAN_TAGS,
     "FS_MAX_CHAIN": packet.MAX_CHAIN,
     "FS_FRAGMENT_UNKNOWN": FRAGMENT_UNKNOWN,
-    "FS_IS_EXTENSION_HEADER(h)": f"({' || '.join(f'h == {n}' for n in packet.EXTENSION_HEADERS)})",
+    "FS_ZERO_IF_EXTENSION(h)": " * ".join(f"(h ^ {n})" for n in packet.EXTENSION_HEADERS),
 }
 
 
