@@ -4,15 +4,17 @@ from itertools import pairwise
 
 from hypothesis import given
 
+from fs2kernel import Settings
 from fs2kernel.lower.form import FRAGMENT_UNKNOWN
-from fs2kernel.lower.program import Lowerer
+from fs2kernel.lower.program import Lowerer, lower
 from fs2kernel.rules import fields
 from fs2kernel.rules.components import Bits, Compare, Prefix, Term, TermList
-from fs2kernel.rules.evaluator import rule_matches
+from fs2kernel.rules.evaluator import Evaluator, rule_matches
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.packet import EXTENSION_HEADERS, parse_frame
 from fs2kernel.rules.rule import Rule
-from tests.support.cases import cases, examples
+from tests.support.cases import cases, draft_case, examples
+from tests.support.random_drafts import DraftRecipe
 
 
 def check_holds(check, value):
@@ -30,12 +32,44 @@ def clause_holds(clause, packet):
 
 
 def clauses_that_hold(lowered, packet):
-    patterns = {fields.DESTINATION: lowered.destination, fields.SOURCE: lowered.source}
-    if lowered.rule.family is not packet.family or any(
-        packet.values[kind] & mask != value for kind, (value, mask) in patterns.items()
+    choices = [
+        (fields.DESTINATION, [lowered.destination]),
+        (fields.SOURCE, [lowered.source]),
+        (fields.APN_ID, [lowered.apn_id]),
+        *lowered.choices,
+    ]
+    if lowered.rule.family is not packet.family or not all(
+        any(packet.values.get(kind, 0) & mask == value for value, mask in patterns)
+        for kind, patterns in choices
     ):
         return 0
     return sum(clause_holds(clause, packet) for clause in lowered.clauses)
+
+
+def matched_by_stages(view, packet):
+    matched = []
+    for stage in view.stages(packet.family):
+        if stage.new_group and matched:
+            break
+        for item in stage.rules:
+            matched += [item] * (holding := clauses_that_hold(item, packet))
+            if holding and not item.effect.continues:
+                break
+    return matched
+
+
+def test_choices_ids_and_stages_mean_what_the_evaluator_says():
+    matched = []
+    for salt in range(40):
+        case = draft_case(DraftRecipe(20, continuing=salt % 3 * 0.45), 150, salt)
+        (view,) = lower(case.rule_set, Settings()).views
+        evaluator = Evaluator(case.rule_set.rules, drop_long_chains=False)
+        for frame in case.frames:
+            items = matched_by_stages(view, packet) if (packet := parse_frame(frame)) else []
+            assert tuple(item.rule for item in items) == evaluator.evaluate(frame).matched
+            matched += items
+    assert sum(bool(item.choices) for item in matched) > 300
+    assert sum(bool(item.apn_id.mask) for item in matched) > 300
 
 
 def test_exactly_one_clause_holds_where_the_evaluator_matches():

@@ -3,16 +3,19 @@
     send0 ══ in0 (the rules) ── nft fwd ──► out0 ══ tap0
 
 A packet socket on `in0` would see frames before nftables does, so the lab's own chain, which
-runs last, forwards what is left to a second veth pair.
+runs last, forwards what is left to a second veth pair. A frame that nftables sends on the
+detour to tc comes back past that chain, so it is seen on the detour's device, behind its filters.
 """
 
 import socket
 import struct
 import subprocess
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bench.frames import ethernet
 from bench.namespace import one_cpu
+from fs2kernel.kernel.links import DETOUR
 
 _ETH_P_ALL = 3
 _SOL_PACKET, _PACKET_AUXDATA, _SO_RCVBUFFORCE = 263, 8, 33
@@ -32,6 +35,33 @@ def run(*command, stdin=None):
     return done.stdout
 
 
+def _tap_on(device):
+    tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
+    tap.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
+    tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 23)
+    tap.bind((device, _ETH_P_ALL))
+    return tap
+
+
+def _receive(tap):
+    frame, ancillary, _, _ = tap.recvmsg(1 << 16, socket.CMSG_SPACE(_AUXDATA.size))
+    status, *_, tci, tpid = _AUXDATA.unpack(ancillary[0][2])
+    if status & _VLAN_VALID:  # the kernel keeps the outer tag beside the frame
+        return frame[:12] + struct.pack("!HH", tpid, tci) + frame[12:]
+    return frame
+
+
+@contextmanager
+def _detour_tap():
+    """The device is there only while some rules need it."""
+    if DETOUR not in {name for _, name in socket.if_nameindex()}:
+        yield None
+        return
+    with _tap_on(DETOUR) as tap:
+        tap.setblocking(False)
+        yield tap
+
+
 class Lane:
     def __init__(self, number):
         self.device = f"in{number}"
@@ -44,10 +74,7 @@ class Lane:
         run("nft", "-f", "-", stdin=f"table netdev lab {{ chain {tap} {{ {chain} }}; }}\n")
         self._sender = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
         self._sender.bind((sender, 0))
-        self._tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, 0)
-        self._tap.setsockopt(_SOL_PACKET, _PACKET_AUXDATA, 1)
-        self._tap.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, 1 << 23)
-        self._tap.bind((tap, _ETH_P_ALL))
+        self._tap = _tap_on(tap)
         self._serial = 0
         self._await_carrier()
 
@@ -58,9 +85,9 @@ class Lane:
     def send(self, frames):
         frames = list(frames)
         self._tap.settimeout(10)
-        with one_cpu():
+        with one_cpu(), _detour_tap() as detour:
             batches = (frames[at : at + _BATCH] for at in range(0, len(frames), _BATCH))
-            return [out for batch in batches for out in self._exchange(batch)]
+            return [out for batch in batches for out in self._exchange(batch, detour)]
 
     def _await_carrier(self):
         # A link that has just come up drops frames until the kernel has started its queue.
@@ -73,15 +100,14 @@ class Lane:
                 continue
         raise TimeoutError(f"no frame gets through {self.device}")
 
-    def _exchange(self, frames):
+    def _exchange(self, frames, detour=None):
         # The source MAC carries a serial number on the way, and is put back afterwards.
         marks = [(0x02 << 40 | self._serial + n).to_bytes(6) for n in range(len(frames) + 1)]
         self._serial += len(marks)
         for frame, mark in zip([*frames, _SENTINEL], marks, strict=True):
             self._sender.send(frame[:6] + mark + frame[12:])
         arrived = {}
-        while marks[-1] not in arrived:
-            out = self._receive()
+        for out in self._arrivals(marks[-1], detour):
             assert out[6:12] not in arrived, f"a frame came out twice: {out.hex()}"
             arrived[out[6:12]] = out
         return [
@@ -89,12 +115,12 @@ class Lane:
             for frame, mark in zip(frames, marks, strict=False)
         ]
 
-    def _receive(self):
-        frame, ancillary, _, _ = self._tap.recvmsg(1 << 16, socket.CMSG_SPACE(_AUXDATA.size))
-        status, *_, tci, tpid = _AUXDATA.unpack(ancillary[0][2])
-        if status & _VLAN_VALID:  # the kernel keeps the outer tag beside the frame
-            return frame[:12] + struct.pack("!HH", tpid, tci) + frame[12:]
-        return frame
+    def _arrivals(self, last_mark, detour):
+        while (out := _receive(self._tap))[6:12] != last_mark:
+            yield out
+        with suppress(BlockingIOError):
+            while detour:
+                yield _receive(detour)
 
 
 class Lab:
