@@ -4,6 +4,7 @@ from fs2kernel.cli.command import subcommand
 from fs2kernel.cli.progress_bar import progress_bar
 from fs2kernel.errors import RuleError
 from fs2kernel.formats.text_writer import rule_text
+from fs2kernel.settings import Settings
 
 
 @subcommand(
@@ -12,9 +13,10 @@ from fs2kernel.formats.text_writer import rule_text
     "gobgp global rib -a ipv4-flowspec -j | fs2kernel check -",
     "fs2kernel check updates.hex --json",
 )
+@options.with_settings("code_points")
 @options.rule_files
 @options.as_json
-def command(load: options.Loader, as_json: bool) -> int:
+def command(load: options.Loader, as_json: bool, settings: Settings) -> int:
     """Read rules, and print them in order of precedence.
 
     Each rule is one line of canonical text. Warnings and refused rules go to stderr, and a
@@ -33,7 +35,7 @@ def command(load: options.Loader, as_json: bool) -> int:
                 "id": rule.id,
                 "family": rule.family.label,
                 "text": text,
-                "nlri": rule.nlri.hex(),
+                "nlri": rule.nlri_with(settings.code_points).hex(),
                 "where": rule.where,
             }
             for rule, text in zip(rule_set.rules, texts, strict=True)

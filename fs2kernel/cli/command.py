@@ -116,6 +116,8 @@ def _read_value(kind: "click.ParamType[Any]", value: Any, directory: Path) -> An
         expected, fits = "a whole number", type(value) is int
     elif isinstance(kind, values.MarkMask):
         expected, fits = "a number such as 0xffff0000", type(value) in (int, str)
+    elif isinstance(kind, values.Tunnel) and isinstance(value, list):
+        return _read_value(kind, ",".join(map(str, value)), directory)
     else:
         expected, fits = "text in quotes", isinstance(value, str)
     if not fits:

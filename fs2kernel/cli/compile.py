@@ -10,6 +10,20 @@ from fs2kernel.cli.progress_bar import progress_bar
 from fs2kernel.errors import UsageError
 from fs2kernel.settings import Backend, Settings
 
+output_option = click.option(
+    "-o", "--output", "path", type=options.path_type(), metavar="OUT", help="Instead of stdout."
+)
+
+
+def write_output(path: Path | None, text: str) -> None:
+    if path is None or path == Path("-"):
+        output.write(text)
+        return
+    try:
+        path.write_text(text, encoding="utf-8")
+    except OSError as error:
+        raise UsageError(f"cannot write {path}: {error.strerror}") from None
+
 
 @subcommand(
     "compile",
@@ -22,9 +36,7 @@ from fs2kernel.settings import Backend, Settings
     required=True,
     help="An nftables ruleset, or C for XDP.",
 )
-@click.option(
-    "-o", "--output", "path", type=options.path_type(), metavar="OUT", help="Instead of stdout."
-)
+@output_option
 @options.devices("An interface for nftables to hook, and for scopes. Repeat for more.")
 @options.keep_going
 @options.with_settings(
@@ -36,6 +48,7 @@ from fs2kernel.settings import Backend, Settings
     "mark_mask",
     "tables",
     "sample_rate",
+    "code_points",
 )
 @options.rule_files
 def command(
@@ -53,12 +66,6 @@ def command(
     settings = replace(settings, backend=backend)
     with progress_bar():
         compiled = api.compile(load(), settings, devices=devices, keep_going=keep_going)
-    if path is None or path == Path("-"):
-        output.write(compiled.source)
-    else:
-        try:
-            path.write_text(compiled.source, encoding="utf-8")
-        except OSError as error:
-            raise UsageError(f"cannot write {path}: {error.strerror}") from None
+    write_output(path, compiled.source)
     output.warnings(compiled.warnings)
     output.refusals(compiled.refused)

@@ -38,7 +38,7 @@ from fs2kernel.settings import Settings
 @options.all_rows
 @options.keep_going
 @options.as_json
-@options.with_settings("long_chains", *options.SITE)
+@options.with_settings("long_chains", *options.SITE, "code_points")
 @options.rule_files
 def command(
     load: options.Loader,

@@ -8,12 +8,13 @@ from typing import Any
 
 from fs2kernel.cli import output
 from fs2kernel.cli.tables import RuleRow, rule_table, table
-from fs2kernel.formats.text_writer import actions_text, rule_text
+from fs2kernel.formats.text_writer import actions_text, apn_id_text, rule_text
 from fs2kernel.lower.form import Route
+from fs2kernel.rules.apn import ApnId
 from fs2kernel.rules.evaluator import Outcome
 from fs2kernel.rules.rule import Rule, RuleSet
 from fs2kernel.traffic.replay import Explained
-from fs2kernel.traffic.summary import summarise
+from fs2kernel.traffic.summary import APN_HEADER_NAMES, placed_apn_id_text, summarise
 from fs2kernel.traffic.totals import Totals, effect, verdict
 from fs2kernel.traffic.viewpoint import Destination
 
@@ -33,6 +34,8 @@ def in_full(item: Explained) -> Iterator[str]:
     if not item.outcome.matched:
         yield "  matches no rule"
     yield f"  outcome: {_outcome_text(item.outcome)}"
+    if item.outcome.apn:
+        yield f"  new APN ID: {placed_apn_id_text(item.outcome.apn)}"
     if item.destination:
         yield f"  redirect: {_destination_text(item.destination)}"
 
@@ -51,6 +54,8 @@ def packet_json(item: Explained) -> dict[str, Any]:
         "sample": actions.sample,
         "redirect": item.destination and _destination_json(item.destination),
         "long_chain": item.outcome.long_chain,
+        "apn_id": _apn_json(item.packet.apn if item.packet else None),
+        "new_apn_id": _apn_json(item.outcome.apn),
     }
 
 
@@ -81,7 +86,18 @@ def show_totals(rule_set: RuleSet, totals: Totals, all_rows: bool) -> None:
 
 @lru_cache(maxsize=4096)
 def _rule_json(rule: Rule) -> dict[str, Any]:
-    return {"id": rule.id, "text": rule_text(rule)}
+    group, sub_group = rule.actions.group
+    return {"id": rule.id, "text": rule_text(rule), "group": group, "sub_group": sub_group}
+
+
+def _apn_json(apn: ApnId | None) -> dict[str, Any] | None:
+    if apn is None:
+        return None
+    return {
+        "id": apn_id_text(apn.value, apn.size),
+        "bits": 8 * apn.size,
+        "header": APN_HEADER_NAMES[apn.header],
+    }
 
 
 def _limit(rate: float | None) -> float | None:

@@ -23,6 +23,7 @@ SITE = ("vrfs", "next_hops", "interface_groups")  # the settings that say what r
 _DEFAULTS = settings.Settings()
 _MAIN_RULE_PRIORITY = 32766  # a rule after that of the main table would see no routed packet
 _HIGHEST_SAMPLE_RATE = 100_000
+_LEAST_IPV6_MTU = 1280
 
 
 def path_type() -> click.Path:
@@ -42,7 +43,7 @@ def _choice(literal: object) -> "click.Choice[str]":
 def _entries(flag: str, kind: values.Entries, help: str) -> dict[str, Any]:
     def over_the_file(context: click.Context, option: click.Parameter, given: Any) -> Any:
         configured = (context.default_map or {}).get(str(option.name), ())
-        return dict(configured) | kind.mapping(given)
+        return kind.setting(dict(configured) | kind.mapping(given))
 
     details = {"multiple": True, "default": (), "show_default": False, "callback": over_the_file}
     return {"flag": flag, "type": kind, "help": f"{help} Repeat for more.", **details}
@@ -97,6 +98,22 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "metavar": "N",
         "help": "The most packets a second that one rule samples.",
     },
+    "code_points": _entries(
+        "--code-point", values.CodePointEntries(), "A number that the drafts leave unassigned."
+    ),
+    "apn_tunnel": {
+        "type": values.Tunnel(),
+        "help": "APN actions wrap packets in an outer IPv6 header with these addresses.",
+    },
+    "apn_mtu": {
+        "type": click.IntRange(_LEAST_IPV6_MTU, 0xFFFF),
+        "metavar": "N",
+        "help": "The size that APN actions may grow a packet to.  [default: the smallest MTU]",
+    },
+    "apn_oversize": {
+        "type": _choice(settings.Oversize),
+        "help": "A packet that would outgrow that size: pass it unchanged, or drop it.",
+    },
     "state_dir": {
         "type": path_type(),
         "metavar": "DIR",
@@ -138,7 +155,7 @@ def _keep_tables_apart(site: settings.Settings) -> None:
 
 
 def rule_files(function: Function) -> Function:
-    """The command receives `load`, which reads the files."""
+    """The command receives `load`, which reads the files. It goes below `with_settings`."""
 
     @click.argument("files", metavar="FILE...", nargs=-1, required=True)
     @click.option(
@@ -149,7 +166,13 @@ def rule_files(function: Function) -> Function:
     @switch("before-peer-loss", help="From a file of events, take the table before a peer's loss.")
     @wraps(function)
     def gather(files: list[str], format: str | None, before_peer_loss: bool, **others: Any) -> Any:
-        load = partial(api.load, *files, format=format, before_peer_loss=before_peer_loss)
+        load = partial(
+            api.load,
+            *files,
+            format=format,
+            before_peer_loss=before_peer_loss,
+            code_points=others["settings"].code_points,
+        )
         # The rules live until the command ends, so there is nothing to collect before then.
         with api.collector_paused():
             return function(load=load, **others)

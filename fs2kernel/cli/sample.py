@@ -33,7 +33,7 @@ _STDOUT = Path("-")
 )
 @click.option("--count", type=click.IntRange(1, sys.maxsize), metavar="N", help="Stop after N.")
 @options.json_switch("Print a line of JSON for each packet.")
-@options.with_settings("state_dir")
+@options.with_settings("code_points", "state_dir")
 def command(
     devices: tuple[str, ...],
     path: Path | None,
@@ -54,10 +54,10 @@ def command(
     with suppress(KeyboardInterrupt), closing(Sampler(devices, settings, _announce)) as sampler:
         packets = islice(sampler, count)
         if path is not None:
-            _write_capture(path, _with_json(packets) if as_json else packets)
+            _write_capture(path, _with_json(packets, settings) if as_json else packets)
             return
         for packet in packets:
-            (_print_json if as_json else _print_line)(packet)
+            (_print_json if as_json else _print_line)(packet, settings)
 
 
 def _announce(sources: "Sources") -> None:
@@ -87,20 +87,24 @@ def _write_capture(path: Path, packets: Iterable["SampledPacket"]) -> None:
         raise UsageError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _with_json(packets: Iterable["SampledPacket"]) -> Iterator["SampledPacket"]:
+def _with_json(packets: Iterable["SampledPacket"], settings: Settings) -> Iterator["SampledPacket"]:
     for packet in packets:
-        _print_json(packet)
+        _print_json(packet, settings)
         yield packet
 
 
-def _print_line(packet: "SampledPacket") -> None:
+def _summary(packet: "SampledPacket", settings: Settings) -> str:
+    return summarise(parse_frame(packet.sample.frame, settings.code_points))
+
+
+def _print_line(packet: "SampledPacket", settings: Settings) -> None:
     sample = packet.sample
     time = datetime.fromtimestamp(sample.time_ns / 1e9).strftime("%H:%M:%S.%f")
     place = f"{packet.device} {'out' if sample.outbound else 'in'}"
-    output.say(f"{time} {place} {sample.rule_id} {summarise(parse_frame(sample.frame))}")
+    output.say(f"{time} {place} {sample.rule_id} {_summary(packet, settings)}")
 
 
-def _print_json(packet: "SampledPacket") -> None:
+def _print_json(packet: "SampledPacket", settings: Settings) -> None:
     sample = packet.sample
     output.document(
         {
@@ -109,7 +113,7 @@ def _print_json(packet: "SampledPacket") -> None:
             "outbound": sample.outbound,
             "id": sample.rule_id,
             "text": packet.rule_text,
-            "summary": summarise(parse_frame(sample.frame)),
+            "summary": _summary(packet, settings),
             "length": sample.length,
             "frame": sample.frame.hex(),
         }

@@ -7,6 +7,13 @@ from fs2kernel.cli.tables import MAX_ROWS, RuleRow, rule_table
 from fs2kernel.kernel.reports import DeviceStatus, RuleStatus
 from fs2kernel.settings import Settings
 
+_APN_COUNTERS = {
+    "apn_written": "got an ID",
+    "apn_oversize": "would have outgrown the MTU",
+    "apn_unwritable": "had no place for an ID, and passed unchanged",
+    "apn_beyond": "may have had an ID beyond where nftables looks",
+}
+
 
 @subcommand("status", "sudo fs2kernel status", "sudo fs2kernel status --dev eth0 --json")
 @options.devices("Only this interface. Repeat for more.")
@@ -46,6 +53,9 @@ def show_device(device: DeviceStatus, all_rows: bool = False) -> None:
     if device.long_chains:
         packets = output.count(device.long_chains, "IPv6 packet")
         output.say(f"{packets} had more extension headers than are walked.")
+    for name, fate in _APN_COUNTERS.items():
+        if count := getattr(device, name):
+            output.say(f"APN: {output.count(count, 'packet')} {fate}.")
     _some_of([f"refused: {refusal}" for refusal in device.refused], "were refused", all_rows)
 
 
@@ -102,6 +112,7 @@ def _document(device: DeviceStatus) -> dict[str, Any]:
         "rules": [_rule_document(rule) for rule in device.rules],
         "refused": output.refusals_json(device.refused),
         "long_chains": device.long_chains,
+        **{name: getattr(device, name) for name in _APN_COUNTERS},
         "shared_with": device.shared_with,
         "warnings": device.warnings,
     }

@@ -4,15 +4,18 @@ import math
 import os
 import re
 from collections.abc import Hashable, Iterable
+from dataclasses import fields
 from typing import Any
 
 import click
 
 from fs2kernel.errors import Fs2KernelError, UsageError
 from fs2kernel.formats.text_addresses import parse_address, parse_target
-from fs2kernel.formats.words import as_number, parse_number, quoted
+from fs2kernel.formats.words import as_number, parse_number, quoted, unknown_word
 from fs2kernel.lower.marks import mark_slice
 from fs2kernel.rules.actions import Address, RouteTarget
+from fs2kernel.rules.codepoints import CodePoints
+from fs2kernel.wire.codepoints import checked
 from fs2kernel.wire.communities import MAX_GROUP, check_next_hop
 
 _MAX_32 = 0xFFFFFFFF
@@ -68,6 +71,19 @@ class Tables(_Parsed):
         return tables
 
 
+class Tunnel(_Parsed):
+    name = "source,destination"
+
+    def parse(self, text: str) -> tuple[Address, ...]:
+        if len(words := _list(text)) != 2:
+            raise UsageError(f"{quoted(text)} is not {self.name.upper()}")
+        ends = tuple(map(parse_address, words))
+        for end in ends:
+            if end.version != 6 or end.is_unspecified or end.is_multicast or end.is_loopback:
+                raise UsageError(f"{end} cannot end a tunnel", "use a unicast IPv6 address")
+        return ends
+
+
 class Entries(_Parsed):
     """KEY=VALUE, repeated. In the configuration file, a table."""
 
@@ -80,6 +96,10 @@ class Entries(_Parsed):
     def joined(self, earlier: Any, later: Any) -> Any:
         """The value of a key that is given twice."""
         return tuple(dict.fromkeys(earlier + later))
+
+    def setting(self, entries: dict[Any, Any]) -> Any:
+        """What Settings holds, given all entries of the file and the flags."""
+        return entries
 
     def parse(self, text: str) -> Entry:
         key, equals, value = (part.strip() for part in text.partition("="))
@@ -146,6 +166,27 @@ class InterfaceGroups(Entries):
 
     def value(self, text: str) -> tuple[str, ...]:
         return tuple(dict.fromkeys(map(_interface_name, _list(text))))
+
+
+class CodePointEntries(Entries):
+    name = "name=n"
+
+    def key(self, text: str) -> str:
+        known = {item.name.replace("_", "-"): item.name for item in fields(CodePoints)}
+        if (name := known.get(text.lower().replace("_", "-"))) is None:
+            raise unknown_word("code point", text, known)
+        return name
+
+    def value(self, text: str) -> int:
+        return parse_number(text, "code point", 0xFFFF)
+
+    def joined(self, earlier: Any, later: Any) -> Any:
+        if earlier != later:
+            raise UsageError(f"one code point is set to both {earlier} and {later}")
+        return later
+
+    def setting(self, entries: dict[Any, Any]) -> CodePoints:
+        return checked(CodePoints(**entries))
 
 
 def _list(text: str) -> list[str]:

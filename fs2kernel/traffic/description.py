@@ -6,14 +6,19 @@ udp 198.51.100.7:53 > 192.0.2.10:4000 length 600
 
 import re
 from collections import deque
+from collections.abc import Mapping
 from contextlib import suppress
 from ipaddress import ip_address
 
 from fs2kernel.errors import Fs2KernelError, UsageError
 from fs2kernel.formats import names
 from fs2kernel.formats.decoding import clean_text
+from fs2kernel.formats.text_masks import parse_apn_match
 from fs2kernel.formats.words import as_number, parse_number, quoted, unknown_word
 from fs2kernel.rules import fields
+from fs2kernel.rules.actions import ApnHeader
+from fs2kernel.rules.apn import ApnId
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Carrier, Family, Field, Fragment, Syntax
 from fs2kernel.rules.packet import EXTENSION_HEADERS
 from fs2kernel.traffic.frames import Values, build_frame
@@ -37,18 +42,20 @@ _ARROW = re.compile(r"->|>")
 _EXAMPLE = "describe it like this: udp 198.51.100.7:53 > 192.0.2.10:4000 length 600"
 
 
-def described_frame(text: str) -> bytes:
+def described_frame(
+    text: str, points: CodePoints = DEFAULT_CODE_POINTS, trailer: bytes = b""
+) -> bytes:
     """`text` may also be a whole Ethernet frame in hex."""
     try:
         digits = "".join(text.lower().split()).removeprefix("0x")
         if _HEX_FRAME.fullmatch(digits):
             return bytes.fromhex(digits)
-        return build_frame(*parse_description(text))
+        return build_frame(*_parse_description(text), points, trailer)
     except Fs2KernelError as error:
         raise UsageError(f"packet {quoted(text)}: {error.message}", error.fix) from None
 
 
-def parse_description(text: str) -> tuple[Family, Values]:
+def _parse_description(text: str) -> tuple[Family, Values, ApnId | None]:
     spaced = _ARROW.sub(" > ", re.sub("[=,]", " ", clean_text(text, "packet").lower()))
     return _Description(deque(spaced.split())).read()
 
@@ -58,8 +65,9 @@ class _Description:
         self._words = words
         self._families: set[Family] = set()
         self._values: dict[Field, int] = {}
+        self._apn: ApnId | None = None
 
-    def read(self) -> tuple[Family, Values]:
+    def read(self) -> tuple[Family, Values, ApnId | None]:
         if not self._words:
             raise UsageError("it is empty", _EXAMPLE)
         while self._words:
@@ -69,11 +77,13 @@ class _Description:
         family = min(self._families, default=Family.IPV4)
         self._settle_protocol(family)
         self._check_fragment(family)
-        return family, self._values
+        return family, self._values, self._apn
 
     def _read_item(self, word: str) -> None:
         if field := _KEYWORDS.get(word):
             self._read_value(field, self._next(word))
+        elif word == fields.APN_ID.name:
+            self._read_apn_id(self._next(word))
         elif word == ">":
             self._read_endpoint(fields.DESTINATION, self._next(word))
         elif word in _PROTOCOLS:
@@ -85,7 +95,8 @@ class _Description:
         elif not word[0].isalpha():
             raise UsageError(f"{quoted(word)} is out of place: a field has one value", _EXAMPLE)
         elif word != "match":
-            raise unknown_word("word", word, [*_KEYWORDS, *names.FAMILIES, "tcp", "udp", "icmp"])
+            known = [*_KEYWORDS, fields.APN_ID.name, *names.FAMILIES, "tcp", "udp", "icmp"]
+            raise unknown_word("word", word, known)
 
     def _next(self, keyword: str) -> str:
         if not self._words:
@@ -103,6 +114,19 @@ class _Description:
             self._set(field, parse_number(word, field.name, (1 << field.bits) - 1))
         if len(field.families) == 1:
             self._families.update(field.families)
+
+    def _read_apn_id(self, word: str) -> None:
+        if self._apn:
+            raise UsageError("it has two APN IDs", "give the whole frame in hex")
+        if "/" in word:
+            raise UsageError(f"{quoted(word)} is not one APN ID", "leave out the mask")
+        given, _ = parse_apn_match(fields.APN_ID, word)
+        header = ApnHeader.DESTINATION_OPTIONS
+        if self._words and self._words[0] == "in":
+            name = self._next(self._words.popleft())
+            header = ApnHeader(_look_up("header", name, names.APN_HEADERS))
+        self._apn = ApnId(given.value, given.size, header, 0)
+        self._families.add(Family.IPV6)
 
     def _read_endpoint(self, field: Field, word: str) -> None:
         host, port = word, None
@@ -151,7 +175,7 @@ def _named_bits(field: Field, word: str) -> int:
     return sum({_look_up(f"{field.name} bit", part, table) for part in word.split("+")})
 
 
-def _look_up(what: str, word: str, table: dict[str, int]) -> int:
+def _look_up(what: str, word: str, table: Mapping[str, int]) -> int:
     if word not in table:
         raise unknown_word(what, word, table)
     return table[word]

@@ -5,6 +5,9 @@ from collections.abc import Mapping
 
 from fs2kernel.errors import UsageError
 from fs2kernel.rules import fields
+from fs2kernel.rules.apn import ApnId
+from fs2kernel.rules.apn_writing import written
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Family, Field, Fragment
 from fs2kernel.rules.packet import ETHERTYPES, FRAGMENT_HEADER, HEADER_SIZE
 
@@ -12,13 +15,20 @@ DESTINATION_MAC = bytes.fromhex("020000000002")
 SOURCE_MAC = bytes.fromhex("020000000001")
 
 _HOP_LIMIT = 64
+_NO_NEXT_HEADER = 59
 _LATER_FRAGMENT_OFFSET = 185  # in eights of octets: the second piece at an MTU of 1500
 _CHECKSUM_OFFSET = {fields.TCP: 16, fields.UDP: 6, fields.ICMP: 2, fields.ICMPV6: 2}
 
 Values = Mapping[Field, int]
 
 
-def build_frame(family: Family, values: Values, trailer: bytes = b"") -> bytes:
+def build_frame(
+    family: Family,
+    values: Values,
+    apn: ApnId | None = None,
+    points: CodePoints = DEFAULT_CODE_POINTS,
+    trailer: bytes = b"",
+) -> bytes:
     """Fields left out are zero, and the length is the least that fits. `trailer` comes last."""
     fragment = Fragment(values.get(fields.FRAGMENT, 0))
     later = bool(fragment & (Fragment.IS | Fragment.LAST))
@@ -26,9 +36,13 @@ def build_frame(family: Family, values: Values, trailer: bytes = b"") -> bytes:
     offset = _LATER_FRAGMENT_OFFSET if later else 0
     protocol = values.get(fields.PROTOCOL, 0)
 
-    extension = b""
+    extension, next_header = b"", protocol
     if family is Family.IPV6 and (later or more):
         extension = struct.pack("!BxHI", protocol, offset << 3 | more, 1)
+        next_header = FRAGMENT_HEADER
+    if apn:
+        extension = _apn_extension(apn, next_header, values, points) + extension
+        next_header = apn.header
     transport = bytearray() if later else _transport_header(family, protocol, values)
     headers = HEADER_SIZE[family] + len(extension)
     shortest = headers + len(transport) + len(trailer)
@@ -53,10 +67,20 @@ def build_frame(family: Family, values: Values, trailer: bytes = b"") -> bytes:
         start += _checksum(start + addresses)
     else:
         word = 6 << 28 | traffic_class << 20 | values.get(fields.FLOW_LABEL, 0)
-        next_header = FRAGMENT_HEADER if extension else protocol
         start = struct.pack("!IHBB", word, length - HEADER_SIZE[family], next_header, _HOP_LIMIT)
     ethernet = DESTINATION_MAC + SOURCE_MAC + ETHERTYPES[family].to_bytes(2)
     return ethernet + start + addresses + extension + body
+
+
+def _apn_extension(apn: ApnId, next_header: int, values: Values, points: CodePoints) -> bytes:
+    """The header that an APN action would add to a packet with nothing after its IPv6 header."""
+    destination = values.get(fields.DESTINATION, 0)
+    bare = build_frame(
+        Family.IPV6, {fields.DESTINATION: destination, fields.PROTOCOL: _NO_NEXT_HEADER}
+    )
+    marked = written(bare, apn, points=points)
+    assert marked is not None
+    return bytes([next_header]) + marked[len(bare) + 1 :]
 
 
 def _transport_header(family: Family, protocol: int, values: Values) -> bytearray:

@@ -34,11 +34,12 @@ class Replay:
             self._frames = capture = Capture(source)
             self.warnings = capture.warnings
         else:
-            self._frames = [described_frame(text) for text in source]
+            self._frames = [described_frame(text, viewpoint.code_points) for text in source]
 
     def __iter__(self) -> Iterator[Explained]:
         for number, frame in enumerate(self._frames, 1):
-            packet, outcome = parse_frame(frame), self._viewpoint.evaluate(frame)
+            packet = parse_frame(frame, self._viewpoint.code_points)
+            outcome = self._viewpoint.evaluate(frame)
             redirect = outcome.redirect
             destination = self._viewpoint.destination(redirect) if redirect else None
             self.totals.add(outcome, packet.values[fields.PACKET_LENGTH] if packet else 0)

@@ -3,11 +3,14 @@
 from ipaddress import IPv4Address, IPv6Address
 
 from fs2kernel.formats import names
+from fs2kernel.formats.text_writer import apn_id_text
 from fs2kernel.rules import fields
+from fs2kernel.rules.apn import ApnId
 from fs2kernel.rules.fields import Family, Field
 from fs2kernel.rules.packet import Packet
 
 _PROTOCOL_NAMES = {number: name for name, number in names.PROTOCOLS.items()}
+APN_HEADER_NAMES = {header: name for name, header in names.APN_HEADERS.items()}
 
 
 def summarise(packet: Packet | None) -> str:
@@ -28,8 +31,14 @@ def summarise(packet: Packet | None) -> str:
     words += [f"{field.name} {values[field]}" for field in icmp + marks]
     if fragment := values.get(fields.FRAGMENT):
         words.append(f"fragment {_bits(fragment, names.FRAGMENT_BITS, '+')}")
+    if packet.apn:
+        words.append(f"{fields.APN_ID.name} {placed_apn_id_text(packet.apn)}")
     words.append(f"length {values[fields.PACKET_LENGTH]}")
     return " ".join(words)
+
+
+def placed_apn_id_text(apn: ApnId) -> str:
+    return f"{apn_id_text(apn.value, apn.size)} in {APN_HEADER_NAMES[apn.header]}"
 
 
 def _endpoint(packet: Packet, address_field: Field, port_field: Field) -> str:

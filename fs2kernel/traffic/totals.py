@@ -3,9 +3,9 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from fs2kernel.rules.actions import ACCEPT, DISCARD, Actions
+from fs2kernel.rules.actions import ACCEPT, DISCARD, NO_GROUP, Actions, ApnAction, ApnKind
 from fs2kernel.rules.evaluator import Outcome
-from fs2kernel.rules.rule import Rule
+from fs2kernel.rules.rule import Rule, by_precedence
 
 
 @dataclass
@@ -35,6 +35,7 @@ def effect(outcome: Outcome) -> Actions:
 
     if outcome.discard:
         return replace(DISCARD, sample=bool(outcome.sample))
+    apn = outcome.apn
     return replace(
         of(outcome.redirect),
         byte_rate=of(outcome.byte_rate).byte_rate,
@@ -42,6 +43,8 @@ def effect(outcome: Outcome) -> Actions:
         dscp=of(outcome.mark).dscp,
         sample=bool(outcome.sample),
         continues=False,
+        apn=ApnAction(ApnKind.MARK, apn.size, apn.value, header=apn.header) if apn else None,
+        group=NO_GROUP,
     )
 
 
@@ -65,4 +68,4 @@ class Totals:
 
     def matched_rules(self) -> list[Rule]:
         """In precedence order."""
-        return [self._by_rank[rank][0] for rank in sorted(self._by_rank)]
+        return by_precedence(rule for rule, _ in self._by_rank.values())

@@ -42,7 +42,10 @@ class Viewpoint:
             applies = self._port in scopes.ports(rule) if self._port else not is_scoped(rule)
             (here if applies else self.out_of_scope).append(rule)
         self._warn_of_scope()
-        self.evaluate = Evaluator(here, drop_long_chains=settings.long_chains == "drop").evaluate
+        self.code_points = settings.code_points
+        self.evaluate = Evaluator(
+            here, drop_long_chains=settings.long_chains == "drop", code_points=self.code_points
+        ).evaluate
 
     def destination(self, rule: Rule) -> Destination:
         target = rule.actions.redirect_vrf

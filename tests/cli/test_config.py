@@ -7,6 +7,7 @@ import pytest
 from fs2kernel import KernelError, Settings, api
 from fs2kernel.cli.app import app
 from fs2kernel.rules.actions import RouteTarget
+from fs2kernel.rules.codepoints import CodePoints
 
 RULE = "match destination 192.0.2.1/32 then discard"
 
@@ -166,3 +167,29 @@ def test_a_bad_file_gets_its_name_the_key_and_a_suggestion(cli, rules, config, w
     result = cli("check", rules(RULE), "--config", rules(config, name="c.toml"))
     assert (result.status, result.out) == (2, "")
     assert all(word in result.err for word in ["c.toml", *words]), result.err
+
+
+@pytest.mark.parametrize("tunnel", ['"2001:db8::1, 2001:db8::2"', '["2001:db8::1", "2001:db8::2"]'])
+def test_apn_options(applied_with, tunnel):
+    config = f'dev = "a"\napn-tunnel = {tunnel}\napn-mtu = 1400\napn-oversize = "drop"\n'
+    config += "[code-point]\napn-option = 0x1e\napn_id = 200\n"
+    settings = applied_with(config, "--code-point", "apn-id=201")["settings"]
+    assert settings.apn_tunnel == (ip_address("2001:db8::1"), ip_address("2001:db8::2"))
+    assert (settings.apn_mtu, settings.apn_oversize) == (1400, "drop")
+    assert settings.code_points == CodePoints(apn_option=0x1E, apn_id=201)
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--code-point=apn-opton=1", "did you mean 'apn-option'"),
+        ("--code-point=apn-option=256", "option"),
+        ("--code-point=apn-id-type-32=2", "type"),
+        ("--apn-tunnel=2001:db8::1", "SOURCE,DESTINATION"),
+        ("--apn-tunnel=192.0.2.1,2001:db8::1", "unicast IPv6"),
+        ("--apn-mtu=100", "1280"),
+    ],
+)
+def test_bad_apn_options(cli, rules, flag, cause):
+    result = cli("apply", rules(RULE), "--dev", "absent0", "--dry-run", flag)
+    assert result.status == 2 and cause in result.err
