@@ -1,4 +1,4 @@
-"""The index over prefixes: a list in precedence order becomes a sequence of layers.
+"""The index over version 1 prefixes: a list in precedence order becomes a sequence of layers.
 
 A layer is a hash lookup on a masked address that jumps to a short list, and comes back if no
 rule there ends the matter. Of two prefixes that overlap and have the same field and offset,
@@ -6,7 +6,8 @@ the longer has precedence, so layers go from long to short.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import groupby
 
 from fs2kernel.backends.nft.entries import SHORT_LIST, Entry, Writer
@@ -32,7 +33,8 @@ def index(writer: Writer, entries: list[Entry], depth: int = 0, known: int = 0) 
             continue
         for mask, buckets in _layers(run):
             if mask & ~known:
-                rules += _layer(writer, kind[0], mask, buckets, depth)
+                inner = partial(index, writer, depth=depth + 1, known=mask)
+                rules += lookup(writer, kind[0], mask, buckets, inner)
             else:
                 rules += _settled(writer, buckets, depth)
     return rules
@@ -75,11 +77,18 @@ def _settled(writer: Writer, buckets: _Buckets, depth: int) -> list[str]:
     return index(writer, [entry._replace(prefixes=entry.prefixes[1:]) for entry in entries], depth)
 
 
-def _layer(writer: Writer, field: Field, mask: int, buckets: _Buckets, depth: int) -> list[str]:
+def lookup(
+    writer: Writer,
+    field: Field,
+    mask: int,
+    buckets: _Buckets,
+    inner: Callable[[list[Entry]], list[str]],
+) -> list[str]:
+    """Rules that lead to the `inner` rules of the bucket for the masked address."""
     table = writer.table
 
     def jump(entries: list[Entry]) -> str:
-        return f"jump {table.chain(index(writer, entries, depth + 1, mask))}"
+        return f"jump {table.chain(inner(entries))}"
 
     if len(buckets) > _FEW:
         key, shift = address_key(writer.family, field, mask)

@@ -7,13 +7,14 @@ fragments as a transport header, and gives up when the IP length is more than th
 from functools import cached_property
 
 from fs2kernel.backends.nft import ipv6_chain
+from fs2kernel.backends.nft.apn_moves import restore_id
 from fs2kernel.backends.nft.matches import LENGTH, PROTOCOL, octets, reaches
 from fs2kernel.backends.nft.moves import TAG, hide_tag, layouts, restore_tag
 from fs2kernel.backends.nft.state import State, are_clear, clear, fill
 from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.packet import ETHERTYPES, HEADER_SIZE, VLAN_ETHERTYPES
-from fs2kernel.settings import LongChains
+from fs2kernel.settings import Settings
 
 _FIRST_OCTET = {Family.IPV4: "0x45-0x4f", Family.IPV6: "0x60-0x6f"}
 _FRAGMENT_OFFSET = f"{octets(6, 2)} & 0x1fff"
@@ -29,18 +30,19 @@ class Arranger:
     """In all tests the protocol comes last, or `nft list` takes raw octets for named fields."""
 
     def __init__(
-        self, table: Table, family: Family, state: State, long_chains: LongChains, first_time: str
+        self, table: Table, family: Family, state: State, settings: Settings, first_time: str
     ) -> None:
         """`first_time` is a test that fails when a packet is arranged again."""
         self._table, self._family, self._state = table, family, state
+        self._points = settings.code_points
         self._untagged = f"meta protocol {ETHERTYPES[family]:#x}"
         self._whole = rule(f"{octets(0)} == {_FIRST_OCTET[family]}", reaches(HEADER_SIZE[family]))
         if state.walks:
-            rest = ipv6_chain.walk(table, state, long_chains, first_time)
+            rest = ipv6_chain.walk(table, state, settings, first_time)
         else:
             rest = self._fetch_behind_options() if state.missing else []
         onward = f"goto {table.chain(rest, f'{family.label}_odd')}"
-        begin = rule(fill(state.odd), clear(state.layout, state.first_header))
+        begin = rule(fill(state.odd), clear(*state.odd_fields))
         self._as_odd = rule(begin if state.outbound else "", onward)
         note = rule(begin if state.outbound else "", fill(state.tag_hidden), state.layout.store(1))
         tagged = table.chain([hide_tag(family), rule(note, onward)], f"{family.label}_tagged")
@@ -75,10 +77,12 @@ class Arranger:
                 for layout in layouts(family)[1:]
             }
             rules.append(f"{state.layout.read} vmap {state.layout.map(table, 'verdict', undo)}")
+        if state.longest_id:
+            rules.append(restore_id(table, state, self._points))
         if state.walks:
             rules += ipv6_chain.restore_first_header(state)
         if state.odd.width:
-            rules.append(clear(state.layout, state.first_header))
+            rules.append(clear(*state.odd_fields))
         hidden = state.tag_hidden.equals(1) or f"meta protocol != {ETHERTYPES[family]:#x}"
         return [*[rule(state.odd.equals(1), x) for x in rules], rule(hidden, restore_tag(family))]
 
@@ -86,8 +90,8 @@ class Arranger:
     def forget(self) -> str:
         """Clears what arranging noted, once the packet is put back."""
         state = self._state
-        notes = [state.any_missing, state.fragment, state.tag_hidden, state.odd]
-        return clear(*notes, *([] if state.outbound else [state.layout, state.first_header]))
+        notes = [state.any_missing, state.fragment, state.id_size, state.tag_hidden, state.odd]
+        return clear(*notes, *([] if state.outbound else state.odd_fields))
 
     @property
     def untouched(self) -> str:

@@ -4,11 +4,12 @@ The first pass only counts, and notes with one bit for each kind that such an ac
 For each bit that is set, a pass over the rules with that kind finds the first that matches,
 which acts and clears the bit. That needs no numbers, so there is room for any count of rules.
 Every pass returns to the chain that called it: the kernel checks each path through the chains,
-and passes that led into each other would multiply those paths.
+and passes that led into each other would multiply those paths. So does every stage.
 """
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import zip_longest
 
 from fs2kernel.backends.nft.arrange import Arranger
 from fs2kernel.backends.nft.entries import Statements
@@ -16,7 +17,7 @@ from fs2kernel.backends.nft.state import State, clear, fill
 from fs2kernel.backends.nft.steering import Steering
 from fs2kernel.backends.nft.steps import RATE_KINDS, Steps, rewrite_dscp
 from fs2kernel.backends.nft.table import Table, rule
-from fs2kernel.lower.form import LoweredRule
+from fs2kernel.lower.form import LoweredRule, Stage
 from fs2kernel.rules.fields import Family
 
 # Makes a chain that runs statements for those of the rules that match, and gives its name.
@@ -28,30 +29,32 @@ class DeferredActions:
         self,
         table: Table,
         family: Family,
-        rules: Sequence[LoweredRule],
+        stages: Sequence[Stage],
         state: State,
         steps: Steps,
         steering: Steering,
     ) -> None:
-        self._table, self._family, self._rules = table, family, rules
+        self._table, self._family, self._stages = table, family, stages
         self._steps, self._steering = steps, steering
         self._marking_chains: dict[int, str] = {}
         self._having = {
-            kind: [item for item in rules if self._has(item, kind)]
+            kind: [item for stage in stages for item in stage.rules if self._has(item, kind)]
             for kind in ("discard", "sample", *RATE_KINDS, "dscp")
         }
         self._due = {kind: state.take(int(bool(items))) for kind, items in self._having.items()}
-        # Set when evaluation has ended. After that, it is clear only while a packet is put back.
+        # Set when a stage has ended. After the first pass, clear only while a packet is put back.
         self._done = state.take(1)
+        # In the first pass, some rule has matched. In the others, the stage in hand has ended.
+        self._matched = self._ended = state.take(int(len(stages) > 1))
         self.first_time = self._done.equals(0)
 
     def passes(self, run: Pass, arranger: Arranger) -> list[str]:
         due = self._due
-        rules = [f"jump {run(self._rules, self._noting)}"]
+        rules = [f"jump {self._first_pass(run)}"]
         if due["sample"].width:
             put_back = self._table.chain([*arranger.put_back, arranger.forget])
-            sampling = run(self._having["sample"], partial(self._sampling, put_back))
-            rules += [fill(self._done), rule(due["sample"].equals(1), f"jump {sampling}")]
+            rules.append(fill(self._done))
+            rules += self._later_pass(run, "sample", partial(self._sampling, put_back))
         if due["discard"].width:
             rules.append(f"{due['discard'].equals(1)} drop")
         if due["sample"].width:
@@ -60,20 +63,57 @@ class DeferredActions:
         # The DSCP comes last, because rules may match on it.
         for kind in (*RATE_KINDS, "dscp"):
             if any(self._action(kind, item) for item in self._having[kind]):
-                acting = run(self._having[kind], partial(self._acting, kind))
-                rules.append(f"{due[kind].equals(1)} jump {acting}")
+                rules += self._later_pass(run, kind, partial(self._action, kind))
         return rules
+
+    def _first_pass(self, run: Pass) -> str:
+        stages = self._stages
+        if len(stages) <= 1:
+            return run(stages[0].rules if stages else [], partial(self._noting, True))
+        rules = []
+        for stage, following in zip_longest(stages, stages[1:]):
+            last = following is None or following.new_group
+            chain = run(stage.rules, partial(self._noting, last))
+            rules += [f"{self._matched.equals(1)} return"] if stage.new_group else []
+            rules.append(rule(clear(self._done), f"jump {chain}"))
+        return self._table.chain(rules)
+
+    def _later_pass(self, run: Pass, kind: str, act: Callable[[LoweredRule], str]) -> list[str]:
+        """While a later stage of the group may supply the kind, rules without it matter too:
+        they can end their stage before a rule that has it.
+        """
+        due, ended = self._due[kind], self._ended
+
+        def statements(item: LoweredRule) -> list[str]:
+            if self._has(item, kind):
+                return [rule(due.equals(1), ended.equals(0), clear(due), act(item))]
+            return [fill(ended)]
+
+        rules, supplied_later = [], False
+        for stage in reversed(self._stages):
+            having = [at for at, item in enumerate(stage.rules) if self._has(item, kind)]
+            if having:
+                some = [
+                    item
+                    for item in stage.rules[: having[-1] + 1]
+                    if self._has(item, kind) or (supplied_later and not item.effect.continues)
+                ]
+                rules.append(rule(due.equals(1), clear(ended), f"jump {run(some, statements)}"))
+            supplied_later = not stage.new_group and (supplied_later or bool(having))
+        return rules[::-1]
 
     def _has(self, item: LoweredRule, kind: str) -> bool:
         if kind == "sample":
             return self._steps.wants_sample(item)
         return item.effect.discard if kind == "discard" else getattr(item.effect, kind) is not None
 
-    def _noting(self, item: LoweredRule) -> list[str]:
+    def _noting(self, last: bool, item: LoweredRule) -> list[str]:
+        """`last` says that no later stage counts a packet which this one has matched."""
         effect = item.effect
         notes = [bits for kind, bits in self._due.items() if self._has(item, kind)]
+        notes += [self._matched] if self._matched.width else []
         steps = self._steering.steps(item)
-        if effect.discard and not effect.continues and not self._has(item, "sample"):
+        if last and effect.discard and not effect.continues and not self._has(item, "sample"):
             steps.append(rule(self._due["sample"].equals(0), "drop"))
         if not effect.continues:
             steps.append(rule(fill(*notes, self._done), "return"))
@@ -81,10 +121,6 @@ class DeferredActions:
             steps.append(fill(*notes))
         steps = [rule(self._steps.count(item), *steps[:1]), *steps[1:]]
         return [rule(self._done.equals(0), step) for step in steps]
-
-    def _acting(self, kind: str, item: LoweredRule) -> list[str]:
-        due = self._due[kind]
-        return [rule(due.equals(1), clear(due), self._action(kind, item))]
 
     def _action(self, kind: str, item: LoweredRule) -> str:
         dscp = item.effect.dscp
@@ -94,8 +130,7 @@ class DeferredActions:
             self._marking_chains[dscp] = self._table.chain(rewrite_dscp(self._family, "", dscp))
         return f"jump {self._marking_chains[dscp]}"
 
-    def _sampling(self, put_back: str, item: LoweredRule) -> list[str]:
-        due = self._due["sample"]
+    def _sampling(self, put_back: str, item: LoweredRule) -> str:
         log = rule(self._steps.log(item), clear(self._done))
         take = self._table.chain([f"jump {put_back}", log])
-        return [rule(due.equals(1), clear(due), self._steps.paced(item), f"jump {take}")]
+        return rule(self._steps.paced(item), f"jump {take}")

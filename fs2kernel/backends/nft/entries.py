@@ -1,15 +1,25 @@
-"""The classifier's entries, one for each clause, and the nft rules of a list of them."""
+"""The classifier's entries, one for each clause and alternative, and their nft rules."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from fs2kernel.backends.nft.matches import Key, Tests, address_test, comparison, translate
+from fs2kernel.backends.nft.choices import alternatives
+from fs2kernel.backends.nft.matches import (
+    Key,
+    Tests,
+    address_test,
+    comparison,
+    id_size,
+    id_tests,
+    translate,
+)
 from fs2kernel.backends.nft.state import State
 from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.lower.form import Clause, LoweredRule
 from fs2kernel.lower.ranges import Ranges
+from fs2kernel.rules import fields
 from fs2kernel.rules.components import Prefix
-from fs2kernel.rules.fields import Family
+from fs2kernel.rules.fields import Family, Field
 
 # A lookup and a jump cost about as much as this many rules that do not match.
 SHORT_LIST = 8
@@ -20,29 +30,58 @@ DEEPEST = 10
 Statements = Callable[[LoweredRule], list[str]]
 
 
+class Masked(NamedTuple):
+    """Stands for a prefix in a version 2 rule, where the mask may be any."""
+
+    kind: Field
+    address: int
+    mask: int
+    offset: int = 0
+
+
 class Entry(NamedTuple):
     """`prefixes` and `tests` are what the path through the index has not yet settled."""
 
     item: LoweredRule
-    prefixes: tuple[Prefix, ...]
+    prefixes: tuple[Prefix | Masked, ...]
     tests: Tests
     guards: str
+    prelude: tuple[str, ...] = ()
 
     def without(self, settled: Sequence[Key]) -> "Entry":
         tests = {key: values for key, values in self.tests.items() if key not in settled}
-        return Entry(self.item, self.prefixes, tests, self.guards)
+        return Entry(self.item, self.prefixes, tests, self.guards, self.prelude)
 
 
 def entries_of(family: Family, rules: Sequence[LoweredRule], state: State) -> list[Entry]:
     translated: dict[Clause, tuple[Tests, str]] = {}
     entries = []
     for item in rules:
-        prefixes = tuple([part for part in item.rule.components[:2] if isinstance(part, Prefix)])
         for clause in item.clauses:
             if clause not in translated:
                 translated[clause] = translate(family, clause, state)
-            entries.append(Entry(item, prefixes, *translated[clause]))
+            tests, guards = translated[clause]
+            if item.apn_id.mask:
+                tests = tests | id_tests(item.apn_id, id_size(clause))
+            if item.rule.version2:
+                entries += _version2_entries(item, tests, guards, state)
+            else:
+                prefixes = [part for part in item.rule.components[:2] if isinstance(part, Prefix)]
+                entries.append(Entry(item, tuple(prefixes), tests, guards))
     return entries
+
+
+def _version2_entries(item: LoweredRule, tests: Tests, guards: str, state: State) -> list[Entry]:
+    return [
+        Entry(
+            item,
+            (Masked(fields.DESTINATION, *each.destination), Masked(fields.SOURCE, *each.source)),
+            tests,
+            rule(each.guards, guards),
+            each.prelude,
+        )
+        for each in alternatives(item, state.chosen)
+    ]
 
 
 class Writer:
@@ -60,8 +99,8 @@ class Writer:
 
     def linear(self, entries: Sequence[Entry], known: int = 0) -> list[str]:
         """`known` has the bits of each entry's first prefix that are known to match."""
-        rules = []
-        for item, prefixes, tests, guards in entries:
+        rules: list[str] = []
+        for item, prefixes, tests, guards, prelude in entries:
             addresses = [
                 address_test(self.family, prefix.kind, prefix.address, prefix.mask)
                 for prefix, settled in zip(prefixes, (known, 0), strict=False)
@@ -69,5 +108,6 @@ class Writer:
             ]
             match = rule(*addresses, *self.tests(tests), guards)
             comment = f'comment "{item.id}"'
+            rules += prelude
             rules += [rule(match, step, comment) for step in self._statements(item)]
         return rules

@@ -94,7 +94,7 @@ def _parts(entries: list[Entry]) -> list[list[Entry]]:
     at = next((n for n, part in enumerate(first) if last[n : n + 1] != (part,)), len(first))
 
     def component(entry: Entry) -> bytes:
-        return b"".join([part.octets for part in entry.item.rule.components[at : at + 1]])
+        return b"".join([part.rank for part in entry.item.rule.components[at : at + 1]])
 
     for label in (component, lambda entry: component(entry)[:1]):
         parts = [list(run) for _, run in groupby(entries, label)]

@@ -5,6 +5,8 @@ the state says where the walk stands, and the next-header octet holds the type o
 there. It ends as the protocol, or as an extension header's number if that is unknown.
 """
 
+from fs2kernel.backends.nft.apn_moves import fetch_id
+from fs2kernel.backends.nft.apn_options import OptionWalk
 from fs2kernel.backends.nft.matches import PROTOCOL, Key, octets
 from fs2kernel.backends.nft.moves import Layout, copy, layouts
 from fs2kernel.backends.nft.state import FRAGMENT_CODES, FRAGMENT_CUT_SHORT, State
@@ -12,7 +14,7 @@ from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.lower import ranges
 from fs2kernel.rules.fields import ICMPV6, TCP, UDP, Family, Fragment
 from fs2kernel.rules.packet import EXTENSION_HEADERS, FRAGMENT_HEADER
-from fs2kernel.settings import LongChains
+from fs2kernel.settings import LongChains, Settings
 
 _NEXT = PROTOCOL[Family.IPV6]
 _CARRIERS = (UDP, TCP, ICMPV6)
@@ -26,23 +28,28 @@ def extension_headers(table: Table) -> str:
     return table.value_set(_NEXT.type, ranges.points(EXTENSION_HEADERS))
 
 
-def walk(table: Table, state: State, long_chains: LongChains, first_time: str) -> list[str]:
+def walk(table: Table, state: State, settings: Settings, first_time: str) -> list[str]:
     """Rules for a packet whose layout says, so far, only whether it is tagged."""
     extension = f"{_NEXT.read} {extension_headers(table)}"
     not_later = state.fragment.part(2, 1).equals(0)
-    steps = _Steps(table, state, long_chains, first_time)
+    options = OptionWalk(table, state, settings.code_points) if state.longest_id else None
+    steps = _Steps(table, state, settings.long_chains, first_time, options)
     visits = []
     for layout in _LAYOUTS:
         here = state.layout.equals(layout.number)
         visits.append(rule(here, not_later, extension, layout.has(8), f"jump {steps.at(layout)}"))
-        if layout.tagged and layout.units in (1, 2):
+        if layout.tagged and layout.units in ((2, 4) if options else (1, 2)):
             # Most chains are short.
-            visits.append(f"{_NEXT.read} != {extension_headers(table)} return")
+            passed = state.layout.among(table, range(layout.number + 1)) if options else ""
+            visits.append(rule(f"{_NEXT.read} != {extension_headers(table)}", passed, "return"))
+        visits += options.visit(layout.number) if options else []
     rules = [rule(f"{_NEXT.read} == {n}", state.first_header.store(c)) for c, n in _SAVED.items()]
     rules += [
         f"{extension} jump {table.chain(visits, 'ipv6_walk')}",
         rule(extension, state.fragment.equals(0), state.fragment.store(FRAGMENT_CUT_SHORT)),
     ]
+    if options:
+        rules.append(fetch_id(table, state))
     if state.missing:
         places = {
             layout.number: "jump "
@@ -62,8 +69,14 @@ def restore_first_header(state: State) -> list[str]:
 
 class _Steps:
     def __init__(
-        self, table: Table, state: State, long_chains: LongChains, first_time: str
+        self,
+        table: Table,
+        state: State,
+        long_chains: LongChains,
+        first_time: str,
+        options: OptionWalk | None,
     ) -> None:
+        self._options = options
         self._table = table
         self._state = state
         counter = table.counter(table.names.long_chains)
@@ -72,7 +85,11 @@ class _Steps:
         self._too_long += [verdict] if first_time else []
         position = state.layout.part(1, state.layout.width - 1)
         self._advance = {
-            units: "goto " + table.chain([position.store(units)], f"ipv6_advance_{units}")
+            units: "goto "
+            + table.chain(
+                [position.store(units), *(options.unless_whole(units) if options else [])],
+                f"ipv6_advance_{units}",
+            )
             for units in range(1, _LAST_UNIT + 1)
         }
         self._by_length = [self._length_map(units) for units in range(_LAST_UNIT)]
@@ -97,6 +114,7 @@ class _Steps:
         }
         note = self._state.fragment.store
         return [
+            *([self._options.begin(layout)] if self._options else []),
             *[rule(fragment, test, note(FRAGMENT_CODES[kind])) for kind, test in kinds.items()],
             rule(fragment, take_next, self._advance[layout.units + 1]),
             *[f"{length} >= {_LAST_UNIT - layout.units} {step}" for step in self._too_long],

@@ -5,9 +5,10 @@ from typing import NamedTuple
 from fs2kernel.backends.nft.state import FRAGMENT_CODES, FRAGMENT_CUT_SHORT, State
 from fs2kernel.backends.nft.table import Table, rule, span
 from fs2kernel.lower import ranges
-from fs2kernel.lower.form import Check, Clause
+from fs2kernel.lower.form import Check, Clause, Pattern
 from fs2kernel.lower.ranges import Ranges
 from fs2kernel.rules import fields
+from fs2kernel.rules.apn import ID_SIZES
 from fs2kernel.rules.fields import Family, Field, Fragment
 from fs2kernel.rules.packet import HEADER_SIZE
 
@@ -25,6 +26,9 @@ _FRAGMENT_WORDS = {
     Fragment.IS: (0x2001, 0x3FFF),
 }
 _DONT_FRAGMENT = 0x4000
+# Where rules read the octets of an APN ID: around those of the transport header that they read.
+ID_PLACES = (*range(44, 52), *range(54, 62))
+ID_CODES = {size: code for code, size in enumerate(ID_SIZES, 1)}
 
 
 def octets(offset: int, size: int = 1) -> str:
@@ -52,8 +56,15 @@ class Key(NamedTuple):
 
     @property
     def read(self) -> str:
-        raw = octets(self.offset, self.size)
-        return raw if self.mask == (1 << self.size * 8) - 1 else f"{raw} & {self.mask:#x}"
+        whole = self.mask == (1 << self.size * 8) - 1
+        return octets(self.offset, self.size) if whole else self.masked
+
+    @property
+    def masked(self) -> str:
+        """nft joins `!=` tests on adjacent octets into one, which holds if either does. A mask,
+        even a full one, keeps them apart.
+        """
+        return f"{octets(self.offset, self.size)} & {self.mask:#x}"
 
 
 Tests = dict[Key, Ranges]
@@ -89,10 +100,22 @@ def comparison(table: Table, key: Key, values: Ranges) -> str:
 
 
 def outside(key: Key, low: int, high: int) -> str:
-    # nft joins `!=` tests on adjacent octets into one, which holds if either does. A mask,
-    # even a full one, keeps them apart.
-    masked = f"{octets(key.offset, key.size)} & {key.mask:#x}"
-    return f"{masked if low == high else key.read} != {span(low, high)}"
+    return f"{key.masked if low == high else key.read} != {span(low, high)}"
+
+
+def id_size(clause: Clause) -> int:
+    """Of the APN ID that a clause asks for, or 0."""
+    return next((x.ranges[0][0] for x in clause.checks if x.field is fields.APN_SIZE), 0)
+
+
+def id_tests(pattern: Pattern, size: int) -> Tests:
+    tests: Tests = {}
+    step = min(size, 8)
+    for at in range(0, size, step):
+        value, mask = (x >> 8 * (size - at - step) & (1 << 8 * step) - 1 for x in pattern)
+        if mask:
+            tests[Key(ID_PLACES[at], step, mask)] = ((value, value),)
+    return tests
 
 
 def translate(family: Family, clause: Clause, state: State) -> tuple[Tests, str]:
@@ -102,6 +125,8 @@ def translate(family: Family, clause: Clause, state: State) -> tuple[Tests, str]
     for check in clause.checks:
         if check.field is fields.FRAGMENT and family is Family.IPV6:
             guards.append(_ipv6_fragment(check.ranges, state))
+        elif check.field is fields.APN_SIZE:
+            guards.append(state.id_size.equals(ID_CODES[id_size(clause)]))
         else:
             key, values = _test(family, check)
             tests[key] = values

@@ -24,6 +24,10 @@ def copy(target: int, source: int, size: int = 1) -> str:
     return f"{octets(target, size)} set {octets(source, size)}"
 
 
+def swap(near: int, far: int, spare: int) -> str:
+    return rule(copy(spare, far), copy(far, near), copy(near, spare))
+
+
 def hide_tag(family: Family) -> str:
     """[tag control, ethertype, fixed header] to [fixed header, two free octets, tag control].
 
@@ -93,10 +97,7 @@ class Layout(NamedTuple):
         ipv4 = self.family is Family.IPV4
         spare = 0 if ipv4 else PROTOCOL[self.family].offset
         near, far = HEADER_SIZE[self.family], self.offset
-        rules = [
-            rule(copy(spare, far + at), copy(far + at, near + at), copy(near + at, spare))
-            for at in positions
-        ]
+        rules = [swap(near + at, far + at, spare) for at in positions]
         return [*rules, f"{octets(spare)} set {self.first_octet:#x}"] if ipv4 else rules
 
 

@@ -1,14 +1,42 @@
-"""The numbers that go into the packet mark, for a tc policer and for a route."""
+"""The numbers that go into the packet mark, for a tc policer and a route, and the APN word."""
 
 from collections.abc import Sequence
 
-from fs2kernel.backends.nft.state import Bits, State, clear, fill, in_mark
+from fs2kernel.backends.nft.state import (
+    MARK,
+    PRIORITY,
+    Bits,
+    State,
+    at_mask,
+    clear,
+    fill,
+    in_mark,
+    write,
+)
 from fs2kernel.backends.nft.table import Table, rule
-from fs2kernel.lower.form import LoweredRule, Program
+from fs2kernel.lower.form import APN_GENERATION, LoweredRule, Program
 from fs2kernel.lower.marks import mark_slice
 
 DETOUR = "fs2k-detour"
 _KINDS = ("policer", "route")
+_ALL_OF_WORD = 0xFFFFFFF0
+
+
+def word_fields(program: Program, rules: Sequence[LoweredRule]) -> list[Bits]:
+    """Those of the APN word, if these rules build one. The first is set whenever any is."""
+    if program.apn is None or all(item.effect.apn is None for item in rules):
+        return []
+    return [at_mask(field.mask) for field in (program.apn.form_field, *program.apn.part_fields)]
+
+
+def unnumbered(program: Program, rules: Sequence[LoweredRule]) -> int:
+    """The bits of our slice of the mark that no number of these inbound rules reaches."""
+    mark_mask = free = program.settings.mark_mask
+    for kind in _KINDS:
+        field = in_mark(getattr(mark_slice(mark_mask), kind))
+        largest = max((getattr(item.effect, kind) or 0 for item in rules), default=0)
+        free &= ~field.part(0, largest.bit_length()).mask
+    return free
 
 
 class InboundSteering:
@@ -16,6 +44,7 @@ class InboundSteering:
 
     def __init__(self, program: Program, rules: Sequence[LoweredRule], state: State) -> None:
         self._fields, self._state = mark_slice(program.settings.mark_mask), state
+        self._generation = program.apn.generation if program.apn else 0
         self._copies = {number for number, route in program.routes.items() if route.copy}
         going_on = [item.effect for item in rules if item.effect.continues]
         self._supplied = {
@@ -34,16 +63,32 @@ class InboundSteering:
             notes = [supplied] if item.effect.continues else []
             if number and (kind == "policer" or number in self._copies):
                 notes.append(self._detour)
-            write = in_mark(getattr(self._fields, kind)).store(number) if number else ""
-            if write or notes:
-                steps.append(rule(supplied.equals(0), write, fill(*notes)))
+            field = in_mark(getattr(self._fields, kind))
+            ours = field.mask & ~self._state.of_mark
+            store = write(MARK, ours, number << field.shift) if number else ""
+            if store or notes:
+                steps.append(rule(supplied.equals(0), store, fill(*notes)))
+        if word := item.effect.apn:
+            steps += [
+                rule(bits.equals(0), bits.store((word.value & bits.mask) >> bits.shift))
+                for bits in self._state.word
+                if word.mask & bits.mask
+            ]
         return steps
 
     def leave(self, table: Table) -> list[str]:
         """The last rules, for a packet that has been put back."""
-        clean = clear(*self._state.taken)
-        detour = rule(self._detour.equals(1), clean, f'fwd to "{DETOUR}"')
-        return [*([detour] if self._detour.width else []), rule(clean, "accept")]
+        state, onward = self._state, f'fwd to "{DETOUR}"'
+        clean, rules = clear(*state.taken), []
+        if state.word:
+            others = _ALL_OF_WORD & ~sum(bits.mask for bits in state.word)
+            mark = write(MARK, state.of_mark, 0) if state.of_mark else ""
+            handed = write(PRIORITY, others, self._generation)
+            rules.append(rule(state.word[0].differs(0), mark, handed, onward))
+        if self._detour.width:
+            no_word = clear(*state.taken, at_mask(APN_GENERATION))
+            rules.append(rule(self._detour.equals(1), no_word, onward))
+        return [*rules, rule(clean, "accept")]
 
 
 class OutboundSteering:
