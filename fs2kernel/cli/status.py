@@ -11,7 +11,6 @@ _APN_COUNTERS = {
     "apn_written": "got an ID",
     "apn_oversize": "would have outgrown the MTU",
     "apn_unwritable": "had no place for an ID, and passed unchanged",
-    "apn_beyond": "may have had an ID beyond where nftables looks",
 }
 
 
