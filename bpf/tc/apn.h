@@ -68,7 +68,6 @@ struct whole_sk_buff {
 
 HELPER long (*const bpf_skb_vlan_push)(void *skb, u16 protocol, u16 tag) = (void *)18;
 HELPER long (*const bpf_skb_vlan_pop)(void *skb) = (void *)19;
-HELPER long (*const bpf_skb_change_tail)(void *skb, u32 length, u64 flags) = (void *)38;
 HELPER long (*const bpf_skb_adjust_room)(void *skb, int change, u32 place, u64) = (void *)50;
 
 INLINE u32 number_in(u32 word, const struct field *field)
@@ -208,10 +207,9 @@ INLINE enum result store(struct job *job, u32 at, void *from, u64 size)
 	return bpf_skb_store_bytes(job->skb, at, from, size, BPF_F_RECOMPUTE_CSUM) ? UNWRITABLE : WRITTEN;
 }
 
-/* Puts `made` in the place of the packet's first `replaced` octets. */
-static __attribute__((noinline)) enum result replace(struct job *job, struct load *load, u32 replaced)
+/* Puts `made` in the place of the packet's first `replaced` octets. Padding stays outside it. */
+SUBPROGRAM enum result replace(struct job *job, struct load *load, u32 replaced)
 {
-	struct __sk_buff *skb = job->skb;
 	struct work *work = job->work;
 	int growth = work->length - replaced;
 	u32 length = work->present + growth, on_wire = wire_length(job);
@@ -224,9 +222,6 @@ static __attribute__((noinline)) enum result replace(struct job *job, struct loa
 		return UNWRITABLE;
 	work->made[4] = (length - IPV6_SIZE) >> 8;
 	work->made[5] = length - IPV6_SIZE;
-	if (load->tunnels && skb->len > work->network + work->present &&
-	    bpf_skb_change_tail(skb, work->network + work->present, 0))
-		return UNWRITABLE;
 	if (growth && resize(job, load->tunnels, growth))
 		return UNWRITABLE;
 	return store(job, 0, work->made, SIZE(work->length, ROOM));

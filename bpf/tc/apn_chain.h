@@ -11,6 +11,8 @@ enum { IPV6_SIZE = 40, NEXT_HEADER_AT = 6, APN_HEADER_SIZE = 4, ID_ROOM = 16 };
 enum { MOST_HEADERS = MAX_CHAIN / 8, ROOM = 256 };
 enum { GO_ON, STOP };
 
+#define SUBPROGRAM static __attribute__((noinline))
+
 struct code_points {
 	u8 option, tlv, id_types[3], unused[3]; /* for IDs of 4, 8 and 16 octets */
 };
@@ -184,7 +186,7 @@ INLINE void copy(struct job *job, u32 from, u32 size)
 	work->length += size;
 }
 
-static __attribute__((noinline)) void pad(struct work *work, u32 kind, u32 size)
+SUBPROGRAM void pad(struct work *work, u32 kind, u32 size)
 {
 	if (size > 1) {
 		MADE(work->length) = padding_type(kind);
@@ -205,7 +207,7 @@ INLINE void close_header(struct work *work, u32 kind)
 	MADE(work->link + 1) = (work->length - work->link) / 8 - 1;
 }
 
-static __attribute__((noinline)) void add_carrier(struct work *work)
+SUBPROGRAM void add_carrier(struct work *work)
 {
 	u32 kind = work->new_kind, lead = lead_size(kind), size = work->new_id_size;
 	u8 *to, *from = work->new_id.octets + below(ID_ROOM - size, ID_ROOM);
@@ -221,7 +223,7 @@ static __attribute__((noinline)) void add_carrier(struct work *work)
 }
 
 /* The fixed header must be in `made`. */
-static __attribute__((noinline)) void create_header(struct work *work)
+SUBPROGRAM void create_header(struct work *work)
 {
 	u8 *header = &MADE(work->length);
 

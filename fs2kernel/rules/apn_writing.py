@@ -43,7 +43,7 @@ def written(
     if len(ip) < length or length < 20:
         return None
     if tunnel:
-        made, trailer = _encapsulated(ip, packet.family, new, tunnel, points), b""
+        made = _encapsulated(ip, packet.family, new, tunnel, points)
     elif packet.family is Family.IPV6 and (inserted := _inserted(ip, packet, new, points)):
         made = inserted
     else:
