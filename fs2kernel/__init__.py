@@ -4,7 +4,7 @@ rules = fs2kernel.load("attack.rules")
 fs2kernel.apply(rules, ["eth0"])
 """
 
-from fs2kernel.api import Compiled, apply, compile, flush, load, loads, status
+from fs2kernel.api import Compiled, Encoded, apply, compile, encode, flush, load, loads, status
 from fs2kernel.errors import (
     Fs2KernelError,
     KernelError,
@@ -15,6 +15,7 @@ from fs2kernel.errors import (
 )
 from fs2kernel.kernel.reports import Applied, DeviceStatus
 from fs2kernel.rules.actions import Actions
+from fs2kernel.rules.codepoints import CodePoints
 from fs2kernel.rules.evaluator import Outcome
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.rule import Rule, RuleSet
@@ -24,8 +25,10 @@ from fs2kernel.traffic.viewpoint import explain
 __all__ = [
     "Actions",
     "Applied",
+    "CodePoints",
     "Compiled",
     "DeviceStatus",
+    "Encoded",
     "Family",
     "Fs2KernelError",
     "KernelError",
@@ -39,6 +42,7 @@ __all__ = [
     "UsageError",
     "apply",
     "compile",
+    "encode",
     "explain",
     "flush",
     "load",

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from fs2kernel.errors import Refusal, RefusedRulesError, UsageError
 from fs2kernel.kernel.reports import Applied, DeviceStatus
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.rule import RuleSet
 from fs2kernel.settings import Settings
 
@@ -15,6 +16,13 @@ from fs2kernel.settings import Settings
 @dataclass(frozen=True, slots=True)
 class Compiled:
     source: str  # an nftables ruleset, or one C file
+    refused: tuple[Refusal, ...]
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Encoded:
+    text: str  # the hex format: one BGP UPDATE a line
     refused: tuple[Refusal, ...]
     warnings: tuple[str, ...]
 
@@ -33,20 +41,43 @@ def collector_paused() -> Iterator[None]:
 
 @collector_paused()
 def load(
-    *paths: str | os.PathLike[str], format: str | None = None, before_peer_loss: bool = False
+    *paths: str | os.PathLike[str],
+    format: str | None = None,
+    before_peer_loss: bool = False,
+    code_points: CodePoints = DEFAULT_CODE_POINTS,
 ) -> RuleSet:
     """Read rule files; "-" is standard input. Bad rules are in `refused`, and raise nothing."""
     from fs2kernel.formats.loader import load_rules
 
-    return load_rules(paths, format, before_peer_loss=before_peer_loss)
+    return load_rules(paths, format, before_peer_loss=before_peer_loss, code_points=code_points)
 
 
 @collector_paused()
-def loads(data: str | bytes, *, name: str = "<string>", format: str | None = None) -> RuleSet:
+def loads(
+    data: str | bytes,
+    *,
+    name: str = "<string>",
+    format: str | None = None,
+    code_points: CodePoints = DEFAULT_CODE_POINTS,
+) -> RuleSet:
     """Like `load`, for what a file would hold. `name` stands for the file in messages."""
     from fs2kernel.formats.loader import read_rules
 
-    return read_rules(data, name, format)
+    return read_rules(data, name, format, code_points=code_points)
+
+
+@collector_paused()
+def encode(
+    rules: RuleSet, *, code_points: CodePoints = DEFAULT_CODE_POINTS, keep_going: bool = False
+) -> Encoded:
+    """The rules as BGP UPDATEs, which `loads` reads back with the same code points."""
+    from fs2kernel.formats.hex_writer import write_hex
+    from fs2kernel.wire.codepoints import checked
+
+    text, refused, warnings = write_hex(rules, checked(code_points))
+    if refused and not keep_going:
+        raise RefusedRulesError(refused)
+    return Encoded(text, tuple(refused), tuple(warnings))
 
 
 @collector_paused()

@@ -9,7 +9,18 @@ from typing import NoReturn
 
 import click
 
-from fs2kernel.cli import apply, check, compile, demo, explain, flush, output, sample, status
+from fs2kernel.cli import (
+    apply,
+    check,
+    compile,
+    demo,
+    encode,
+    explain,
+    flush,
+    output,
+    sample,
+    status,
+)
 from fs2kernel.cli.command import Invocation, config_option, examples
 from fs2kernel.errors import Fs2KernelError, KernelError, RefusedRulesError, UsageError
 
@@ -33,7 +44,7 @@ def app() -> None:
     """Enforce BGP Flowspec rules in the Linux kernel, on nftables or XDP."""
 
 
-for _module in (check, compile, explain, apply, status, sample, flush, demo):
+for _module in (check, compile, encode, explain, apply, status, sample, flush, demo):
     app.add_command(_module.command)
 
 

@@ -15,6 +15,7 @@ from fs2kernel.formats.text_writer import refusal_of
 from fs2kernel.formats.words import printable, quoted
 from fs2kernel.rules import fields
 from fs2kernel.rules.actions import Actions, Scope
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Family, Syntax
 from fs2kernel.rules.rule import Rule
 from fs2kernel.wire import communities, messages, targets
@@ -28,10 +29,12 @@ _WRONG_SHAPE = (LookupError, TypeError, ValueError, AttributeError, OverflowErro
 _LONGEST_KEY = 400
 
 
-def read_gobgp_json(text: str, name: str) -> Iterator[Event]:
+def read_gobgp_json(
+    text: str, name: str, points: CodePoints = DEFAULT_CODE_POINTS
+) -> Iterator[Event]:
     entries = [entry for table in _tables(text, name) for entry in table.items()]
     for number, (key, paths) in enumerate(progress.track(entries, f"reading {name}"), 1):
-        yield _entry_event(key, paths, f"{name}:entry {number}")
+        yield _entry_event(key, paths, f"{name}:entry {number}", points)
 
 
 def _tables(text: str, name: str) -> Iterator[dict[str, Any]]:
@@ -51,7 +54,7 @@ def _tables(text: str, name: str) -> Iterator[dict[str, Any]]:
         yield table
 
 
-def _entry_event(key: str, paths: list[Any], where: str) -> Event:
+def _entry_event(key: str, paths: list[Any], where: str, points: CodePoints) -> Event:
     match = None
     try:
         path = next((path for path in paths if path.get("best")), paths[0])
@@ -63,7 +66,7 @@ def _entry_event(key: str, paths: list[Any], where: str) -> Event:
             )
         attributes = {attribute["type"]: attribute for attribute in reversed(path["attrs"])}
         match = _match(path["nlri"], attributes.get(messages.MP_REACH))
-        actions, scope = _effect(attributes, vpn=bool(match.distinguisher))
+        actions, scope = _effect(attributes, points, vpn=bool(match.distinguisher))
     except RuleError as error:
         fault = error
     except _WRONG_SHAPE:
@@ -109,7 +112,7 @@ def _component(component: Any, family: Family) -> bytes:
     return bytes(octets)
 
 
-def _effect(attributes: dict[int, Any], *, vpn: bool) -> tuple[Actions, Scope]:
+def _effect(attributes: dict[int, Any], points: CodePoints, *, vpn: bool) -> tuple[Actions, Scope]:
     def octets(code: int, size: int) -> bytes:
         items = attributes[code]["value"] if code in attributes else ()
         return b"".join([_community(item, size) for item in items])
@@ -117,7 +120,7 @@ def _effect(attributes: dict[int, Any], *, vpn: bool) -> tuple[Actions, Scope]:
     short = octets(messages.COMMUNITIES, communities.SIZE)
     long = octets(messages.IPV6_COMMUNITIES, communities.IPV6_SIZE)
     try:
-        return communities.decode_communities(short, long, vpn=vpn)
+        return communities.decode_communities(short, long, vpn=vpn, points=points)
     except communities.MissingNextHopError:
         raise RuleError(
             "it redirects to the BGP next hop (community 0x0800), and GoBGP's JSON loses that "

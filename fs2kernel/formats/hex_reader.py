@@ -8,12 +8,13 @@ from fs2kernel.errors import Refusal, RuleError
 from fs2kernel.formats.events import Event, Refuse
 from fs2kernel.formats.updates import message_events
 from fs2kernel.formats.words import quoted
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.wire.messages import split_messages
 
 _NOT_HEX = re.compile(r"[^0-9a-fA-F]+")
 
 
-def read_hex(text: str, name: str) -> Iterator[Event]:
+def read_hex(text: str, name: str, points: CodePoints = DEFAULT_CODE_POINTS) -> Iterator[Event]:
     for number, line in enumerate(progress.track(text.split("\n"), f"reading {name}"), 1):
         where = f"{name}:{number}"
         try:
@@ -23,7 +24,7 @@ def read_hex(text: str, name: str) -> Iterator[Event]:
             yield Refuse(Refusal(where, f"{error}; {fix}"))
             continue
         for message in messages:
-            yield from message_events(message, where, peer=name)
+            yield from message_events(message, where, name, points)
 
 
 def _octets(line: str) -> bytes:

@@ -13,9 +13,11 @@ from fs2kernel.formats.hex_reader import read_hex
 from fs2kernel.formats.table import Table
 from fs2kernel.formats.text_reader import read_text
 from fs2kernel.formats.words import printable, quoted
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.rule import RuleSet
+from fs2kernel.wire.codepoints import checked
 
-_READERS: dict[str, Callable[[str, str], Iterator[Event]]] = {
+_READERS: dict[str, Callable[[str, str, CodePoints], Iterator[Event]]] = {
     "text": read_text,
     "hex": read_hex,
     "gobgp-json": read_gobgp_json,
@@ -35,6 +37,7 @@ def load_rules(
     format: str | None = None,
     *,
     before_peer_loss: bool = False,
+    code_points: CodePoints = DEFAULT_CODE_POINTS,
 ) -> RuleSet:
     """One table from all the files, in their order; "-" is standard input.
 
@@ -42,7 +45,9 @@ def load_rules(
     """
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
-    return _fold((_read_file(os.fspath(path)) for path in paths), format, before_peer_loss)
+    return _fold(
+        (_read_file(os.fspath(path)) for path in paths), format, before_peer_loss, code_points
+    )
 
 
 def read_rules(
@@ -51,8 +56,9 @@ def read_rules(
     format: str | None = None,
     *,
     before_peer_loss: bool = False,
+    code_points: CodePoints = DEFAULT_CODE_POINTS,
 ) -> RuleSet:
-    return _fold([(data, printable(name))], format, before_peer_loss)
+    return _fold([(data, printable(name))], format, before_peer_loss, code_points)
 
 
 def detect_format(text: str) -> str:
@@ -64,14 +70,18 @@ def detect_format(text: str) -> str:
 
 
 def _fold(
-    inputs: Iterable[tuple[str | bytes, str]], format: str | None, before_peer_loss: bool
+    inputs: Iterable[tuple[str | bytes, str]],
+    format: str | None,
+    before_peer_loss: bool,
+    points: CodePoints,
 ) -> RuleSet:
     if format is not None and format not in _READERS:
         raise UsageError(f"unknown format {quoted(format)}", f"use one of: {', '.join(FORMATS)}")
+    checked(points)
     table = Table()
     for data, name in inputs:
         text = clean_text(data, name)
-        events = _READERS[format or detect_format(text)](text, name)
+        events = _READERS[format or detect_format(text)](text, name, points)
         table.fold([next(events, Warn(name, "it holds no rules"))])
         table.fold(events)
     return table.finish(before_peer_loss=before_peer_loss)

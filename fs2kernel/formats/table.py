@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from fs2kernel.errors import Refusal
+from fs2kernel.formats.chains import chain_of, chain_refusals
 from fs2kernel.formats.events import Announce, Event, PeerLoss, Refuse, Warn, Withdraw
 from fs2kernel.formats.text_writer import effect_text
 from fs2kernel.rules.rule import Rule, RuleSet, by_precedence
@@ -38,11 +38,18 @@ class Table:
             for peer in list(self._losses):
                 self._lose(peer, "use --before-peer-loss for the table from before that")
         rules = [entry.rule for entry in self._entries.values() if isinstance(entry, Announce)]
-        refused: list[Refusal] = [
-            event.refusal
+        standing = [
+            event
             for event in self._refused
             if event.key is None or self._entries.get(event.key) is event
         ]
+        refused = [event.refusal for event in standing]
+        broken = {
+            item.chain: f"the rule at {item.refusal.where}" for item in standing if item.chain
+        }
+        if broken:
+            refused += chain_refusals(rules, broken)
+            rules = [rule for rule in rules if chain_of(rule) not in broken]
         warnings = tuple(dict.fromkeys(self._warnings))
         return RuleSet(tuple(by_precedence(rules)), tuple(refused), warnings)
 

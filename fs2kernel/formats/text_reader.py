@@ -20,7 +20,7 @@ from fs2kernel.rules.actions import Actions, Scope
 from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.rule import MAX_NLRI_LENGTH, Rule, Version2
-from fs2kernel.wire.codepoints import version2_kinds
+from fs2kernel.wire.codepoints import check_unknown
 
 _SHELL_QUOTING = str.maketrans("", "", "'\"\\")
 _CONTINUED = re.compile(r"\\\s*$")
@@ -109,7 +109,7 @@ def _parse_line(line: str, where: str, points: CodePoints) -> list[Event]:
         _check_length(matches[0], distinguisher, version2)
     if version2 and version2.unknown:
         for family, _ in matches:
-            _check_unknown(version2, family, points)
+            check_unknown(version2, family, points)
         warnings += unknown_warnings(version2)
     if withdraws:
         return [Withdraw(_bare(match, distinguisher, version2).rank) for match in matches]
@@ -185,12 +185,6 @@ def _effect(
     if scope.route_targets and not distinguisher:
         raise RuleError("'rt' belongs to a VPN rule", "add its 'rd', or use 'redirect'")
     return actions, scope
-
-
-def _check_unknown(version2: Version2, family: Family, points: CodePoints) -> None:
-    for family_type, code, _ in version2.unknown:
-        if kind := version2_kinds(family, points).get((family_type, code)):
-            raise RuleError(f"component {family_type}:{code} is {kind.name}", "write it by name")
 
 
 def _check_length(match: Match, distinguisher: bytes, version2: Version2 | None) -> None:

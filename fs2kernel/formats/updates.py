@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 
 from fs2kernel.errors import Refusal, RuleError
-from fs2kernel.formats.events import Announce, Event, PeerLoss, Refuse, Withdraw
-from fs2kernel.formats.text_writer import refusal_of
+from fs2kernel.formats.events import Announce, Event, PeerLoss, Refuse, Warn, Withdraw
+from fs2kernel.formats.text_writer import refusal_of, unknown_warnings
+from fs2kernel.rules.codepoints import CodePoints
 from fs2kernel.rules.rule import Rule
 from fs2kernel.wire import messages
 from fs2kernel.wire.messages import Message, Routes, Update
-from fs2kernel.wire.nlri import decode_value
 
+_OCTETS_SHOWN = 32
 _NOTIFICATIONS = {
     1: "message header error",
     2: "OPEN error",
@@ -20,7 +21,7 @@ _NOTIFICATIONS = {
 }
 
 
-def message_events(message: Message, where: str, peer: str) -> Iterator[Event]:
+def message_events(message: Message, where: str, peer: str, points: CodePoints) -> Iterator[Event]:
     if message.kind == messages.NOTIFICATION:
         code = int.from_bytes(message.body[:1])
         yield PeerLoss(where, f"NOTIFICATION: {_NOTIFICATIONS.get(code, f'code {code}')}", peer)
@@ -28,7 +29,7 @@ def message_events(message: Message, where: str, peer: str) -> Iterator[Event]:
         yield PeerLoss(where, "a new session was opened", peer)
     elif message.kind == messages.UPDATE:
         try:
-            update = messages.decode_update(message.body)
+            update = messages.decode_update(message.body, points)
         except RuleError as error:
             yield Refuse(Refusal(where, f"the UPDATE cannot be read: {error}"))
             return
@@ -40,13 +41,13 @@ def message_events(message: Message, where: str, peer: str) -> Iterator[Event]:
 
 def _malformed_key(routes: Routes, value: bytes) -> bytes:
     """No rule's rank starts with a zero."""
-    return bytes((0, routes.family, routes.vpn)) + value
+    return bytes((0, routes.family, routes.vpn, routes.version2)) + value
 
 
 def _withdrawals(routes: Routes, peer: str) -> Iterator[Event]:
     for value in routes.values:
         try:
-            yield Withdraw(decode_value(value, routes.family, vpn=routes.vpn).rank, peer)
+            yield Withdraw(routes.decode(value).rank, peer)
         except RuleError:
             yield Withdraw(_malformed_key(routes, value), peer)
 
@@ -58,13 +59,31 @@ def _announcements(update: Update, routes: Routes, where: str, peer: str) -> Ite
     except RuleError as error:
         fault = error
     for value in routes.values:
+        chain = routes.chain(value)
         try:
-            match = decode_value(value, routes.family, vpn=routes.vpn)
+            match = routes.decode(value)
         except RuleError as error:
-            yield Refuse(Refusal(where, str(error)), _malformed_key(routes, value), peer)
+            refusal = Refusal(
+                where, str(error), text=_nlri_name(value) if routes.version2 else None
+            )
+            yield Refuse(refusal, _malformed_key(routes, value), peer, chain)
             continue
         if fault:
-            yield Refuse(refusal_of(match, where, fault), match.rank, peer)
+            yield Refuse(refusal_of(match, where, fault), match.rank, peer, chain)
         else:
-            rule = Rule(match.family, match.components, actions, scope, match.distinguisher, where)
+            rule = Rule(
+                match.family,
+                match.components,
+                actions,
+                scope,
+                match.distinguisher,
+                where,
+                match.version2,
+            )
             yield Announce(rule, peer)
+            for warning in unknown_warnings(rule.version2) if rule.version2 else ():
+                yield Warn(where, f"rule {rule.id}: {warning}")
+
+
+def _nlri_name(value: bytes) -> str:
+    return f"NLRI {value[:_OCTETS_SHOWN].hex()}{'...' * (len(value) > _OCTETS_SHOWN)}"

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from functools import lru_cache
 
-from fs2kernel.errors import UsageError
+from fs2kernel.errors import RuleError, UsageError
 from fs2kernel.rules import fields
 from fs2kernel.rules.codepoints import CodePoints
 from fs2kernel.rules.fields import Family, Field
-from fs2kernel.rules.rule import version2_type
+from fs2kernel.rules.rule import Version2, version2_type
+from fs2kernel.wire.apn import grouping_codes
 from fs2kernel.wire.communities import ASSIGNED_CODES
 
 MAX_COMPONENT_TYPE = 0xFFF
@@ -46,7 +47,7 @@ def checked(points: CodePoints) -> CodePoints:
     _check_distinct({"apn_srh_tlv": points.apn_srh_tlv}, {4: "padding"})
     actions = {name: points.apn_action_type << 8 | values[name] for name in _ACTIONS}
     taken = {code: f"community {code:#06x}" for code in ASSIGNED_CODES}
-    taken |= dict.fromkeys((0x0300 | points.grouping, 0x4300 | points.grouping), "grouping")
+    taken |= dict.fromkeys(grouping_codes(points), "grouping")
     _check_distinct(actions, taken)
     return points
 
@@ -56,6 +57,13 @@ def version2_kinds(family: Family, points: CodePoints) -> Mapping[tuple[int, int
     """The components of an address family, by their version 2 family and type."""
     kinds = (*fields.FIELDS, *fields.DRAFT_FIELDS)
     return {version2_type(kind, points): kind for kind in kinds if family in kind.families}
+
+
+def check_unknown(version2: Version2, family: Family, points: CodePoints) -> None:
+    """On the wire, an unknown component with a known one's numbers would become that one."""
+    for family_type, code, _ in version2.unknown:
+        if kind := version2_kinds(family, points).get((family_type, code)):
+            raise RuleError(f"component {family_type}:{code} is {kind.name}", "write it by name")
 
 
 def _check_distinct(numbers: dict[str, int], taken: dict[int, str]) -> None:

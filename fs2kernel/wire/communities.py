@@ -18,6 +18,8 @@ from fs2kernel.rules.actions import (
     RouteTarget,
     Scope,
 )
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
+from fs2kernel.wire.apn import decode_apn, decode_group, encode_apn
 from fs2kernel.wire.targets import LAYOUTS, decode_target, encode_target
 
 SIZE, IPV6_SIZE = 8, 20
@@ -79,7 +81,12 @@ def wire_rate(rate: float) -> float:
 
 
 def decode_communities(
-    extended: bytes, ipv6_extended: bytes = b"", *, next_hop: bytes = b"", vpn: bool = False
+    extended: bytes,
+    ipv6_extended: bytes = b"",
+    *,
+    next_hop: bytes = b"",
+    vpn: bool = False,
+    points: CodePoints = DEFAULT_CODE_POINTS,
 ) -> tuple[Actions, Scope]:
     short, long = _Communities(extended, SIZE), _Communities(ipv6_extended, IPV6_SIZE)
     flags = [value[-1] for value in short.values(TRAFFIC_ACTION)]
@@ -98,6 +105,8 @@ def decode_communities(
         redirect_vrf=vrfs[-1] if vrfs else None,
         redirect_ip=_redirect_ip(hops),
         redirect_id=_indirection(short.values(INDIRECTION)),
+        apn=decode_apn(short.values, long.values, points),
+        group=decode_group(short.values, points),
     )
     sets = map(_interface_set, short.values(INTERFACE_SET, LOCAL_INTERFACE_SET))
     targets = short.targets(ROUTE_TARGET) + long.ipv6_targets(ROUTE_TARGET) if vpn else []
@@ -159,7 +168,9 @@ def _interface_set(value: bytes) -> InterfaceSet:
     return InterfaceSet(word & MAX_GROUP, bool(word & INBOUND), bool(word & OUTBOUND))
 
 
-def encode_communities(actions: Actions, scope: Scope) -> tuple[bytes, bytes]:
+def encode_communities(
+    actions: Actions, scope: Scope, points: CodePoints = DEFAULT_CODE_POINTS
+) -> tuple[bytes, bytes]:
     """The values of attributes 16 and 25; an empty one is not to be sent."""
     items: list[tuple[int, bytes]] = []
     for code, rate in ((BYTE_RATE, actions.byte_rate), (PACKET_RATE, actions.packet_rate)):
@@ -177,6 +188,7 @@ def encode_communities(actions: Actions, scope: Scope) -> tuple[bytes, bytes]:
         items.append((code, hop.address.packed + hop.copy.to_bytes(2)))
     if path := actions.redirect_id:
         items.append((INDIRECTION, bytes((path.copy, path.id_type)) + path.key.to_bytes(4)))
+    items += encode_apn(actions, points)
     for member in scope.interface_sets:
         word = member.group | INBOUND * member.inbound | OUTBOUND * member.outbound
         items.append((INTERFACE_SET, word.to_bytes(6)))

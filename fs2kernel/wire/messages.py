@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 from fs2kernel.errors import RuleError
 from fs2kernel.rules.actions import Actions, Scope
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.rule import Rule
+from fs2kernel.wire.codepoints import check_unknown
 from fs2kernel.wire.communities import decode_communities, encode_communities
 from fs2kernel.wire.cursor import Cursor
-from fs2kernel.wire.nlri import split_nlris
+from fs2kernel.wire.nlri import decode_value, split_nlris
+from fs2kernel.wire.version2 import chain_in, decode_version2, framing_fault, split_version2
 
 MARKER = b"\xff" * 16
 HEADER_SIZE, MAX_MESSAGE_SIZE = 19, 0xFFFF
+USUAL_MESSAGE_SIZE = 4096  # the most without RFC 8654
 OPEN, UPDATE, NOTIFICATION, KEEPALIVE, ROUTE_REFRESH = MESSAGE_TYPES = (1, 2, 3, 4, 5)
 
 ORIGIN, AS_PATH, LOCAL_PREF = 1, 2, 5
@@ -40,6 +44,16 @@ class Routes:
     vpn: bool
     values: tuple[bytes, ...]
     next_hop: bytes = b""
+    version2: bool = False
+    points: CodePoints = DEFAULT_CODE_POINTS
+
+    def decode(self, value: bytes) -> Rule:
+        """One of the values, as a rule without actions."""
+        decode = decode_version2 if self.version2 else decode_value
+        return decode(value, self.family, vpn=self.vpn, points=self.points)
+
+    def chain(self, value: bytes) -> int:
+        return chain_in(value, vpn=self.vpn) if self.version2 else 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,6 +78,7 @@ class Update:
             long.value if long else b"",
             next_hop=routes.next_hop,
             vpn=routes.vpn,
+            points=routes.points,
         )
 
 
@@ -82,7 +97,7 @@ def split_messages(data: bytes) -> list[Message]:
     return messages
 
 
-def decode_update(body: bytes) -> Update:
+def decode_update(body: bytes, points: CodePoints = DEFAULT_CODE_POINTS) -> Update:
     cursor = Cursor(body)
     cursor.take(cursor.number(2, "the UPDATE"), "the list of withdrawn routes")
     block = Cursor(cursor.take(cursor.number(2, "the UPDATE"), "the list of attributes"))
@@ -101,15 +116,19 @@ def decode_update(body: bytes) -> Update:
         if code in attributes and code in (MP_REACH, MP_UNREACH):
             raise RuleError(f"the UPDATE has attribute {code} twice")
         attributes.setdefault(code, Attribute(flags, value))
-    return Update(attributes, _routes(attributes, MP_REACH), _routes(attributes, MP_UNREACH), fault)
+    announced, withdrawn = (_routes(attributes, code, points) for code in (MP_REACH, MP_UNREACH))
+    if announced and announced.version2:
+        fault = fault or framing_fault(announced.values, vpn=announced.vpn)
+    return Update(attributes, announced, withdrawn, fault)
 
 
-def _routes(attributes: dict[int, Attribute], code: int) -> Routes | None:
+def _routes(attributes: dict[int, Attribute], code: int, points: CodePoints) -> Routes | None:
     if code not in attributes:
         return None
     cursor, what = Cursor(attributes[code].value), f"attribute {code}"
     afi, safi = cursor.number(2, what), cursor.number(1, what)
-    if safi not in (SAFI_FLOWSPEC, SAFI_VPN_FLOWSPEC):
+    version2 = safi in (points.v2_safi, points.v2_vpn_safi)
+    if not version2 and safi not in (SAFI_FLOWSPEC, SAFI_VPN_FLOWSPEC):
         return None
     if afi not in tuple(Family):
         raise RuleError(f"flowspec for address family {afi} is not supported")
@@ -117,15 +136,16 @@ def _routes(attributes: dict[int, Attribute], code: int) -> Routes | None:
     if code == MP_REACH:
         next_hop = cursor.take(cursor.number(1, what), "the next hop")
         cursor.take(1, what)
-    values = tuple(split_nlris(cursor.rest()))
-    return Routes(Family(afi), safi == SAFI_VPN_FLOWSPEC, values, next_hop)
+    values = tuple((split_version2 if version2 else split_nlris)(cursor.rest()))
+    vpn = safi in (SAFI_VPN_FLOWSPEC, points.v2_vpn_safi)
+    return Routes(Family(afi), vpn, values, next_hop, version2, points)
 
 
-def encode_announcement(rule: Rule) -> bytes:
+def encode_announcement(rule: Rule, points: CodePoints = DEFAULT_CODE_POINTS) -> bytes:
     """One whole iBGP UPDATE."""
-    short, long = encode_communities(rule.actions, rule.scope)
+    short, long = encode_communities(rule.actions, rule.scope, points)
     return _update(
-        _attribute(OPTIONAL, MP_REACH, _afi_safi(rule) + bytes(2) + rule.nlri),
+        _attribute(OPTIONAL, MP_REACH, _afi_safi(rule, points) + bytes(2) + _nlri(rule, points)),
         _attribute(TRANSITIVE, ORIGIN, bytes(1)),
         _attribute(TRANSITIVE, AS_PATH, b""),
         _attribute(TRANSITIVE, LOCAL_PREF, (100).to_bytes(4)),
@@ -134,16 +154,25 @@ def encode_announcement(rule: Rule) -> bytes:
     )
 
 
-def encode_withdrawal(rule: Rule) -> bytes:
-    return _update(_attribute(OPTIONAL, MP_UNREACH, _afi_safi(rule) + rule.nlri))
+def encode_withdrawal(rule: Rule, points: CodePoints = DEFAULT_CODE_POINTS) -> bytes:
+    return _update(_attribute(OPTIONAL, MP_UNREACH, _afi_safi(rule, points) + _nlri(rule, points)))
 
 
 def encode_message(kind: int, body: bytes) -> bytes:
     return MARKER + _length(HEADER_SIZE + len(body)) + kind.to_bytes() + body
 
 
-def _afi_safi(rule: Rule) -> bytes:
-    return bytes((0, rule.family, SAFI_VPN_FLOWSPEC if rule.distinguisher else SAFI_FLOWSPEC))
+def _afi_safi(rule: Rule, points: CodePoints) -> bytes:
+    plain, vpn = SAFI_FLOWSPEC, SAFI_VPN_FLOWSPEC
+    if rule.version2:
+        plain, vpn = points.v2_safi, points.v2_vpn_safi
+    return bytes((0, rule.family, vpn if rule.distinguisher else plain))
+
+
+def _nlri(rule: Rule, points: CodePoints) -> bytes:
+    if rule.version2:
+        check_unknown(rule.version2, rule.family, points)
+    return rule.nlri_with(points)
 
 
 def _attribute(flags: int, code: int, value: bytes) -> bytes:

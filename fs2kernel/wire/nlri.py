@@ -2,9 +2,12 @@
 
 from fs2kernel.errors import RuleError
 from fs2kernel.rules import fields
+from fs2kernel.rules.apn import ID_SIZES
+from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.components import (
     AND,
     END_OF_LIST,
+    ApnMatch,
     Bits,
     Compare,
     Component,
@@ -42,12 +45,14 @@ def split_nlris(data: bytes) -> list[bytes]:
     return values
 
 
-def decode_value(value: bytes, family: Family, *, vpn: bool = False) -> Rule:
+def decode_value(
+    value: bytes, family: Family, *, vpn: bool = False, points: CodePoints = DEFAULT_CODE_POINTS
+) -> Rule:
     """One NLRI without its length octets."""
     try:
-        return _decode(value, family, vpn, older_layout=False)
+        return _decode(value, family, vpn, points, older_layout=False)
     except RuleError as error:
-        if family is Family.IPV6 and _fits_older_layout(value, vpn):
+        if family is Family.IPV6 and _fits_older_layout(value, vpn, points):
             raise RuleError(
                 "the NLRI has the older IPv6 offset layout of GoBGP, FRR and ExaBGP 4, which "
                 "also sends the bits before the offset",
@@ -67,15 +72,17 @@ def value_size(operator: int) -> int:
     return 1 << (operator >> 4 & 3)
 
 
-def _fits_older_layout(value: bytes, vpn: bool) -> bool:
+def _fits_older_layout(value: bytes, vpn: bool, points: CodePoints) -> bool:
     try:
-        _decode(value, Family.IPV6, vpn, older_layout=True)
+        _decode(value, Family.IPV6, vpn, points, older_layout=True)
     except RuleError:
         return False
     return True
 
 
-def _decode(value: bytes, family: Family, vpn: bool, *, older_layout: bool) -> Rule:
+def _decode(
+    value: bytes, family: Family, vpn: bool, points: CodePoints, *, older_layout: bool
+) -> Rule:
     if len(value) > MAX_NLRI_LENGTH:
         raise RuleError(f"it has {len(value)} octets, and the most is {MAX_NLRI_LENGTH}")
     cursor = Cursor(value)
@@ -83,18 +90,24 @@ def _decode(value: bytes, family: Family, vpn: bool, *, older_layout: bool) -> R
     components: list[Component] = []
     while cursor.left:
         code = cursor.number(1, "the component type")
-        kind = fields.FIELD_BY_CODE.get(code)
+        kind = fields.APN_ID if code == points.apn_id else fields.FIELD_BY_CODE.get(code)
         if kind is None or family not in kind.families:
             raise RuleError(f"component type {code} is unknown in {family.label}")
-        if components and code <= (before := components[-1].kind).code:
+        if components and kind.code <= (before := components[-1].kind).code:
             raise RuleError(f"{kind.name} follows {before.name}, but types must ascend")
-        if kind.syntax is Syntax.PREFIX:
-            components.append(_prefix(cursor, kind, family, older_layout))
-        else:
-            components.append(_term_list(cursor, kind, family))
+        components.append(read_component(cursor, kind, family, older_layout))
     if not components:
         raise RuleError("it has no component")
     return Rule(family, tuple(components), distinguisher=distinguisher)
+
+
+def read_component(
+    cursor: Cursor, kind: Field, family: Family, older_layout: bool = False
+) -> Component:
+    """What follows a component's type. Version 2 has the same values."""
+    if kind.syntax is Syntax.PREFIX:
+        return _prefix(cursor, kind, family, older_layout)
+    return _apn_match(cursor) if kind is fields.APN_ID else _term_list(cursor, kind, family)
 
 
 def check_prefix_bounds(family: Family, length: int, offset: int) -> None:
@@ -114,6 +127,14 @@ def _prefix(cursor: Cursor, kind: Field, family: Family, older_layout: bool) -> 
     sent = length if older_layout else length - offset
     pattern = cursor.number((sent + 7) // 8, what) >> (-sent % 8)
     return Prefix(kind, family, pattern << (family.address_bits - length), length, offset)
+
+
+def _apn_match(cursor: Cursor) -> ApnMatch:
+    size = cursor.number(1, "the APN ID length")
+    if size not in ID_SIZES:
+        raise RuleError(f"an APN ID has 4, 8 or 16 octets, not {size}")
+    mask = cursor.number(size, "the APN ID mask")
+    return ApnMatch(fields.APN_ID, size, cursor.number(size, "the APN ID"), mask)
 
 
 def _term_list(cursor: Cursor, kind: Field, family: Family) -> TermList:
