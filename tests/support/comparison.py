@@ -1,9 +1,11 @@
 """The kernel against the reference evaluator: verdicts, bytes out and counters."""
 
 from collections import Counter
+from functools import partial
 
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import deploy
+from fs2kernel.rules.apn_writing import written
 from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS
 from fs2kernel.rules.evaluator import Evaluator
 from fs2kernel.rules.fields import Family
@@ -11,6 +13,8 @@ from fs2kernel.rules.packet import parse_frame
 from fs2kernel.rules.rule import RuleSet
 
 LONG_CHAINS = "long chains"
+WRITTEN, OVERSIZE, UNWRITABLE = "ID written", "too large for an ID", "ID unwritable"
+_LAB_MTU = 1500
 _MAX_LOADS = 30
 
 
@@ -34,6 +38,16 @@ def expected_bytes(frame, outcome):
     return remarked(frame, outcome.mark.actions.dscp) if outcome.mark else frame
 
 
+def with_new_id(frame, new, settings):
+    """What the APN writer makes of a frame, and the name that it counts it under."""
+    write = partial(written, frame, new, tunnel=settings.apn_tunnel, points=settings.code_points)
+    if out := write(mtu=settings.apn_mtu or _LAB_MTU):
+        return out, WRITTEN
+    if write():
+        return (frame if settings.apn_oversize == "pass" else None), OVERSIZE
+    return frame, UNWRITABLE
+
+
 def outcomes(rules, frames, long_chains="drop", code_points=DEFAULT_CODE_POINTS):
     evaluator = Evaluator(rules, drop_long_chains=long_chains == "drop", code_points=code_points)
     return [evaluator.evaluate(frame) for frame in frames]
@@ -45,9 +59,11 @@ def device_status(device, settings):
 
 
 def packet_counts(device, settings):
-    """By rule id, and `LONG_CHAINS`."""
+    """By rule id, and by the names of the device's own counters."""
     report = device_status(device, settings)
     counts = {rule.id: rule.counts.packets for rule in report.rules}
+    counts |= {WRITTEN: report.apn_written, OVERSIZE: report.apn_oversize}
+    counts |= {UNWRITABLE: report.apn_unwritable}
     return +Counter({**counts, LONG_CHAINS: report.long_chains})
 
 
@@ -64,7 +80,11 @@ def disagreements(lab, settings, rules, frames, counted_before=()):
     for frame, outcome, out in zip(frames, reference, lab.send(frames), strict=True):
         expected_counts.update(rule.id for rule in outcome.matched)
         expected_counts[LONG_CHAINS] += outcome.long_chain
-        if out != (expected := expected_bytes(frame, outcome)):
+        expected = expected_bytes(frame, outcome)
+        if outcome.apn:
+            expected, counter = with_new_id(expected, outcome.apn, settings)
+            expected_counts[counter] += 1
+        if out != expected:
             found.append(f"{frame.hex()} was {_fate(frame, out)}, not {_fate(frame, expected)}")
     counts = packet_counts(lab.device, settings)
     return found + [
