@@ -70,4 +70,3 @@ class DeviceStatus:
     apn_written: int = 0  # packets that were given an APN ID
     apn_oversize: int = 0  # those that would have outgrown the MTU: passed unchanged, or dropped
     apn_unwritable: int = 0  # those whose headers leave no way to write one: passed unchanged
-    apn_beyond: int = 0  # packets whose APN ID may lie beyond where nftables can look
