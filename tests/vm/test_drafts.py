@@ -16,7 +16,9 @@ pytestmark = pytest.mark.vm
 )
 def test_masks_groups_and_apn_at_once(lab, target, tunnel):
     case = draft_case(DraftRecipe(40, features=(*MATCHES, "apn actions"), tunnel=tunnel), 300)
-    assert_agrees(lab, case.settings(target, policer="inline"), case.rule_set.rules, case.frames)
+    # nftables needs bits of the mark for so many kinds of action.
+    settings = case.settings(target, policer="inline", mark_mask=0xFFFFFFFF)
+    assert_agrees(lab, settings, case.rule_set.rules, case.frames)
     coverage = Coverage()
     coverage.add(case)
     wanted = ["several instances", "several sub-groups", "ipv6 apn-id", "APN PARTIAL_MARK"]
