@@ -11,6 +11,7 @@ APN_HEADERS = {
     "destination-options": ApnHeader.DESTINATION_OPTIONS,
     "srh": ApnHeader.SRH,
 }
+APN_HEADER_NAMES = {header: name for name, header in APN_HEADERS.items()}
 
 PROTOCOLS = {
     "icmp": 1,

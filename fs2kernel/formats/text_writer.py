@@ -33,7 +33,6 @@ from fs2kernel.wire.targets import LAYOUTS, decode_target
 
 _PROTOCOL_NAMES = {number: name for name, number in names.PROTOCOLS.items()}
 _DIRECTION_NAMES = {flags: name for name, flags in names.DIRECTIONS.items()}
-_HEADER_NAMES = {header: name for name, header in names.APN_HEADERS.items()}
 
 # By wire octets, which hash far faster than the terms do.
 _term_list_texts: dict[bytes, str] = {}
@@ -106,7 +105,7 @@ def _apn_action_text(action: ApnAction) -> str:
         ApnKind.STITCH: f"apn-stitch {value}/{mask}",
     }[action.kind]
     usual = action.header is ApnHeader.DESTINATION_OPTIONS
-    return text if usual else f"{text} in {_HEADER_NAMES[action.header]}"
+    return text if usual else f"{text} in {names.APN_HEADER_NAMES[action.header]}"
 
 
 def apn_id_text(value: int, size: int) -> str:
