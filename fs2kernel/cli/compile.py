@@ -6,23 +6,9 @@ import click
 from fs2kernel import api
 from fs2kernel.cli import options, output
 from fs2kernel.cli.command import subcommand
+from fs2kernel.cli.destination import output_option, write_output
 from fs2kernel.cli.progress_bar import progress_bar
-from fs2kernel.errors import UsageError
 from fs2kernel.settings import Backend, Settings
-
-output_option = click.option(
-    "-o", "--output", "path", type=options.path_type(), metavar="OUT", help="Instead of stdout."
-)
-
-
-def write_output(path: Path | None, text: str) -> None:
-    if path is None or path == Path("-"):
-        output.write(text)
-        return
-    try:
-        path.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise UsageError(f"cannot write {path}: {error.strerror}") from None
 
 
 @subcommand(
@@ -49,6 +35,7 @@ def write_output(path: Path | None, text: str) -> None:
     "tables",
     "sample_rate",
     "code_points",
+    "apn_tunnel",
 )
 @options.rule_files
 def command(

@@ -193,3 +193,10 @@ def test_apn_options(applied_with, tunnel):
 def test_bad_apn_options(cli, rules, flag, cause):
     result = cli("apply", rules(RULE), "--dev", "absent0", "--dry-run", flag)
     assert result.status == 2 and cause in result.err
+
+
+def test_compile_takes_the_tunnel_that_ipv4_rules_need(cli, rules):
+    file = rules("match destination 192.0.2.1/32 then apn-mark 0x300a0000")
+    arguments = ("compile", file, "--backend", "xdp")
+    assert cli(*arguments).status == 1
+    assert cli(*arguments, "--apn-tunnel", "2001:db8::1,2001:db8::2").status == 0
