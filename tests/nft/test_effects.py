@@ -24,9 +24,11 @@ from fs2kernel.lower.host import Host
 from fs2kernel.lower.marks import mark_slice
 from fs2kernel.lower.program import lower
 from fs2kernel.settings import Settings
+from tests.support.cases import draft_case
 from tests.support.comparison import expected_bytes, outcomes
 from tests.support.frames import udp_frame
 from tests.support.lab import run
+from tests.support.random_drafts import DraftRecipe
 from tests.support.random_frames import draw_probe
 from tests.support.random_rules import Recipe, draw_rules
 from tests.support.rules import rules_of
@@ -96,19 +98,25 @@ def watch(port, mark, priority, marks):
 
 @pytest.mark.parametrize("port", [INBOUND, FROM_SOCKET, FORWARDED], ids=lambda port: port.device)
 @pytest.mark.parametrize(
-    ("size", "samples", "steers", "mask"),
+    ("size", "samples", "steers", "mask", "drafts"),
     [
-        (25, False, False, 0xFFFF0000),
-        (25, False, True, 0xFFFF0000),
-        (40, True, True, 0xFFFF0000),
-        (40, True, False, 0x00F00000),
-        (400, True, True, 0xFFFF0000),
+        (25, False, False, 0xFFFF0000, False),
+        (25, False, True, 0xFFFF0000, False),
+        (40, True, True, 0xFFFF0000, False),
+        (40, True, False, 0x00F00000, False),
+        (400, True, True, 0xFFFF0000, False),
+        (40, True, False, 0xFFFF0000, True),
+        (12, False, True, 0xFFFF0000, True),
     ],
 )
-def test_random_rules_do_what_the_evaluator_says(lab, port, size, samples, steers, mask):
+def test_random_rules_do_what_the_evaluator_says(lab, port, size, samples, steers, mask, drafts):
     rng = Random(f"{size} {samples} {steers} {mask}")
-    rule_set = draw_rules(rng, Recipe(size, continuing=0.6))
-    frames = [draw_probe(rng, rule_set.rules).frame for _ in range(1500)]
+    if drafts:
+        case = draft_case(DraftRecipe(size, continuing=0.5), 1500)
+        rule_set, frames = case.rule_set, case.frames
+    else:
+        rule_set = draw_rules(rng, Recipe(size, continuing=0.6))
+        frames = [draw_probe(rng, rule_set.rules).frame for _ in range(1500)]
 
     def change(effect):
         effect = effect._replace(sample=samples and rng.random() < 0.3)
@@ -129,11 +137,11 @@ def test_random_rules_do_what_the_evaluator_says(lab, port, size, samples, steer
     ]
     stale = policer_field.mask if port.outbound else 0
     # Where the state overflows, the highest bits are set, to show that they mislead nobody.
-    priority = 0x10010 if mask == 0xFFFF0000 else 0xFFFFFFFF
+    priority = 0x10010 if mask == 0xFFFF0000 and not drafts else 0xFFFFFFFF
     watch(port, FOREIGN_MARK | stale, priority if port.outbound else 0, marks)
     load, warnings = install(program)
     keeps_priority = not port.outbound or priority != 0xFFFFFFFF
-    assert keeps_priority or any("of their priority" in line for line in warnings)
+    assert keeps_priority or drafts or any("of their priority" in line for line in warnings)
     feed = NftDriver().samples(load)
     assert (feed is not None) == samples
 

@@ -1,6 +1,7 @@
 """Shapes of rule set that would make one long chain, or too deep a tree."""
 
 import re
+from ipaddress import IPv4Address
 from random import Random
 
 import pytest
@@ -12,6 +13,14 @@ from tests.support.comparison import assert_agrees
 from tests.support.random_frames import draw_probe
 from tests.support.targets import NFT
 
+# No bit is in all of them.
+MASKS = [0xFFFFFFFF ^ 0xF << 4 * n for n in range(8)]
+
+
+def scattered(seed, mask):
+    return f"{IPv4Address(Random(str(seed)).getrandbits(32) & mask)}/{IPv4Address(mask)}"
+
+
 SHAPES = {
     "victims": lambda n: f"destination 10.0.{n >> 8}.{n & 255}/32 protocol udp",
     "sources": lambda n: f"destination 10.0.0.1/32 source 11.{n >> 8}.{n & 255}.0/{24 + n % 9}",
@@ -22,6 +31,10 @@ SHAPES = {
     "wide ranges": lambda n: f"source-port {n * 9}-{n * 9 + 5000} destination-port {n % 300}",
     "lists": lambda n: f"destination-port {n} {n + 9000} {n + 20000} {n + 30000} {n + 40000}",
     "flags": lambda n: f"tcp-flags {'=S' if n % 2 else '=A&!R'} packet-length {n // 2 + 40}",
+    "one mask": lambda n: f"source-bits 0.{n >> 8}.0.{n & 255}/0.255.0.255 order {n * 7 % 100}",
+    "eight masks": lambda n: f"destination-bits {scattered(n, MASKS[n % 8])} order {n}",
+    "choices": lambda n: f"source-bits {scattered(n, MASKS[0])} {scattered(-n - 1, MASKS[1])}",
+    "ordered ports": lambda n: f"destination-port {n * 7} order {n * 13 % 1500}",
 }
 ACTIONS = ("discard", "accept", "mark 7", "mark 9 continue")
 
@@ -57,10 +70,13 @@ def test_prefixes_nested_deeper_than_the_jump_stack(lab):
     agrees(lab, read_rules("\n".join(lines)).rules)
 
 
-@pytest.mark.parametrize("also", ["", "sample"])
+@pytest.mark.parametrize("also", ["", "sample", "sample group 1.1"])
 def test_the_deepest_index_fits_the_jump_stack(lab, monkeypatch, also):
     # Halving lists down to pairs reaches the bound on depth with few rules.
     monkeypatch.setattr(field_index, "_MOST_PARTS", 2)
     monkeypatch.setattr(field_index, "SHORT_LIST", 1)
     monkeypatch.setattr(field_index, "_split", lambda *_: None)
-    agrees(lab, shaped("ports", 4200, also).rules, frames=100)
+    rules = shaped("ports", 4200, also).rules
+    if "group" in also:
+        rules += read_rules("ipv4 match dscp 1 then mark 2 group 2.1").rules
+    agrees(lab, rules, frames=100)
