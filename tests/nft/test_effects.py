@@ -195,6 +195,17 @@ def test_plain_outbound_packets_keep_every_bit_of_their_priority(lab, port):
         assert seen == [None] * 2 + [b"\0\1"] * 4
 
 
+def test_a_later_sub_group_does_not_replace_a_route(lab):
+    rules = rules_of(
+        "ipv4 match dscp 0 then accept group 1.1", "ipv4 match port 9 then accept group 1.2"
+    )
+    routes = iter((1, 2))
+    program = program_on(INBOUND, rules, lambda effect: effect._replace(route=next(routes)))
+    watch(INBOUND, 0, 0, [mark_slice(Settings().mark_mask).route.holding(n) for n in (0, 1, 2)])
+    install(program)
+    assert [out[0] for out in lab.send([udp_frame()])] == [1]
+
+
 def test_packets_of_the_host_itself_are_judged_outbound(namespace):
     rules = rules_of("match destination-port 7 then discard")
     install(program_on(Port("lo", True), rules))

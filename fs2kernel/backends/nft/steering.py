@@ -46,7 +46,8 @@ class InboundSteering:
         self._fields, self._state = mark_slice(program.settings.mark_mask), state
         self._generation = program.apn.generation if program.apn else 0
         self._copies = {number for number, route in program.routes.items() if route.copy}
-        going_on = [item.effect for item in rules if item.effect.continues]
+        self._last_stage = rules[-1].rule.actions.group if rules else None
+        going_on = [item.effect for item in rules if self._goes_on(item)]
         self._supplied = {
             kind: state.take(int(any(getattr(effect, kind) is not None for effect in going_on)))
             for kind in _KINDS
@@ -54,13 +55,16 @@ class InboundSteering:
         detours = any(x.effect.policer or x.effect.route in self._copies for x in rules)
         self._detour = state.take(int(detours))
 
+    def _goes_on(self, item: LoweredRule) -> bool:
+        return item.effect.continues or item.rule.actions.group != self._last_stage
+
     def steps(self, item: LoweredRule) -> list[str]:
         steps = []
         for kind, supplied in self._supplied.items():
             number = getattr(item.effect, kind)
             if number is None:
                 continue
-            notes = [supplied] if item.effect.continues else []
+            notes = [supplied] if self._goes_on(item) else []
             if number and (kind == "policer" or number in self._copies):
                 notes.append(self._detour)
             field = in_mark(getattr(self._fields, kind))
