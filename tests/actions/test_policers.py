@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 
@@ -28,6 +29,16 @@ def frame_to(host, size=1000):
     return udp_frame(f"192.0.2.{host}", size=size)
 
 
+def conforming(times, rate, bucket):
+    """What an exact limiter passes. An emulated sender stalls, and a full bucket gains nothing."""
+    tokens, passed = bucket, 0
+    for before, now in pairwise([times[0], *times]):
+        tokens = min(bucket, tokens + (now - before) * rate)
+        if tokens >= 1:
+            tokens, passed = tokens - 1, passed + 1
+    return passed
+
+
 def rule_statuses(device="in0"):
     return deploy.status([device], NFT.settings())[0].rules
 
@@ -43,20 +54,18 @@ def test_delivered_rates_have_one_budget_for_two_devices(router, target):
     applied = enforce(target, DEVICES, *lines, burst=0.5)
     assert applied.policer == "tc"
     assert run("tc", "-s", "actions", "ls", "action", "police").count("police 0x") == 6
-    frames, rounds = [frame_to(host) for host in (1, 2, 3, 4)], 0
-    time.sleep(0.5)  # the kernel starts a packet bucket empty
-    start = time.monotonic()
-    while (elapsed := time.monotonic() - start) < 2:
-        for frame in frames:
-            router.inject(frame, DEVICES[rounds % 2])
-        rounds += 1
-        time.sleep(0.002)
+    sent = {frame_to(host): [] for host in (1, 2, 3, 4)}
+    for turn in range(300):
+        for frame, times in sent.items():
+            router.inject(frame, DEVICES[turn % 2])
+            times.append(time.monotonic())
+        time.sleep(0.005)
     arrived = router.collect()["main"]
-    assert rounds > 120
-    for frame, status in zip(frames, rule_statuses(), strict=True):
+    for (frame, times), status in zip(sent.items(), rule_statuses(), strict=True):
         passed = arrived.count(forwarded(frame, "main"))
-        assert passed == pytest.approx(20 * (elapsed + 0.5), rel=0.1)
-        assert (status.limiters, status.policed) == (("tc",), (passed, rounds - passed))
+        assert passed == pytest.approx(conforming(times, rate=20, bucket=10), rel=0.1)
+        assert 0 < passed < len(times)
+        assert (status.limiters, status.policed) == (("tc",), (passed, len(times) - passed))
 
 
 @pytest.mark.vm
