@@ -186,19 +186,48 @@ INLINE long make_room(struct __sk_buff *skb, int tunnels, int growth)
 		bpf_skb_store_bytes(skb, ETH_HLEN - 2, &type, 2, 0);
 }
 
-/* The kernel makes room only when no tag is in the frame, so the outer one comes off meanwhile. */
+struct tag {
+	u16 type, control;
+};
+
+/* The one that is kept beside the frame. The next in the frame takes its place. */
+INLINE long pop_tag(struct __sk_buff *skb, struct tag *tag)
+{
+	*tag = (struct tag){ skb->vlan_proto, skb->vlan_tci };
+	return !skb->vlan_present || bpf_skb_vlan_pop(skb);
+}
+
+/*
+ * On older kernels a second push leaves the link header four octets too long for the receive path.
+ * So the inner tag is written by hand, and a last pop makes the kernel read the frame anew.
+ */
+INLINE long restore_tags(struct __sk_buff *skb, struct tag outer, struct tag inner)
+{
+	u16 rest[2] = { BE16(inner.control) };
+
+	if (bpf_skb_load_bytes(skb, ETH_HLEN - 2, &rest[1], 2) ||
+	    bpf_skb_adjust_room(skb, TAG_SIZE, ROOM_BEHIND_MAC, KEEP_SEGMENT_SIZE))
+		return bpf_skb_vlan_push(skb, inner.type, inner.control) ?:
+			bpf_skb_vlan_push(skb, outer.type, outer.control);
+	return bpf_skb_store_bytes(skb, ETH_HLEN - 2, &inner.type, 2, 0) ||
+	       bpf_skb_store_bytes(skb, ETH_HLEN, rest, TAG_SIZE, BPF_F_RECOMPUTE_CSUM) ||
+	       bpf_skb_vlan_push(skb, outer.type, outer.control) ||
+	       bpf_skb_vlan_push(skb, outer.type, outer.control) || bpf_skb_vlan_pop(skb);
+}
+
+/* The kernel makes room only when no tag is in the frame, so two tags come off meanwhile. */
 INLINE long resize(struct job *job, int tunnels, int growth)
 {
 	struct __sk_buff *skb = job->skb;
-	u32 tag = skb->vlan_tci, tag_type = skb->vlan_proto;
+	struct tag outer, inner;
 	long failed;
 
 	if (job->work->network == ETH_HLEN)
 		return make_room(skb, tunnels, growth);
-	if (!RESTORES_TWO_TAGS || !skb->vlan_present || bpf_skb_vlan_pop(skb))
+	if (pop_tag(skb, &outer) || pop_tag(skb, &inner))
 		return 1;
 	failed = make_room(skb, tunnels, growth);
-	return bpf_skb_vlan_push(skb, tag_type, tag) ?: failed;
+	return restore_tags(skb, outer, inner) ?: failed;
 }
 
 INLINE enum result store(struct job *job, u32 at, void *from, u64 size)

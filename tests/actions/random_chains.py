@@ -35,7 +35,7 @@ def _header(random, kind, following):
     return bytes([following, len(body) // 8]) + body
 
 
-def random_frame(random, destination4, destination6, tags):
+def random_frame(random, destination4, destination6):
     packet = udp(data=random.randbytes(random.randrange(200)))
     if random.random() < 0.1:
         packet = ipv4(UDP, packet, destination=destination4, dscp=random.randrange(64))
@@ -51,4 +51,4 @@ def random_frame(random, destination4, destination6, tags):
         packet = packet[: max(40, random.randrange(len(packet)))]
     elif random.random() < 0.1:
         packet += random.randbytes(random.randrange(1, 9))
-    return ethernet(packet, tags=(DOT1AD, DOT1Q)[2 - random.randint(0, tags) :])
+    return ethernet(packet, tags=(DOT1AD, DOT1Q)[random.randrange(3) :])

@@ -137,7 +137,7 @@ def make_bridge():
     run("sysctl", "-qe", *(f"net.bridge.bridge-nf-call-{t}=0" for t in ("iptables", "ip6tables")))
 
 
-def compare_with_reference(target, seed, count, tunnel, tags):
+def compare_with_reference(target, seed, count, tunnel):
     random, lines, frames = Random(seed), [], []
     forms = [(size, header) for size in ID_TYPES for header in HEADERS]
     for number, (size, header) in enumerate(forms, 1):
@@ -152,7 +152,7 @@ def compare_with_reference(target, seed, count, tunnel, tags):
     expected, outcomes = [], Counter()
     for _ in range(count):
         number = random.randint(1, len(forms))
-        frame = random_frame(random, f"192.0.2.{number}", f"2001:db8::{number}", tags)
+        frame = random_frame(random, f"192.0.2.{number}", f"2001:db8::{number}")
         frame = b"\2\0\0\0\7\7" + frame[6:]
         packet, out = parse_frame(frame), None
         if tunnel or packet.family.version == 6:
@@ -171,9 +171,7 @@ def compare_with_reference(target, seed, count, tunnel, tags):
 @pytest.mark.parametrize("tunnel", [None, TUNNEL], ids=["own-headers", "tunnel"])
 def test_random_chains_come_out_as_the_reference_says(router, target, tunnel):
     make_bridge()
-    outcomes = compare_with_reference(
-        target, str(target), 3000, tunnel, 1 + apn.restores_two_tags()
-    )
+    outcomes = compare_with_reference(target, str(target), 3000, tunnel)
     assert len(outcomes) == 3
     assert min(outcomes.values()) > 30
 
@@ -183,7 +181,7 @@ def test_random_chains_come_out_as_the_reference_says(router, target, tunnel):
 def test_a_distribution_kernel_writes_the_same(router, target):
     make_bridge()
     for tunnel in (None, TUNNEL):
-        assert compare_with_reference(target, 1, 100, tunnel, 1)["written"] > 30
+        assert compare_with_reference(target, 1, 100, tunnel)["written"] > 30
         deploy.flush([], target.settings())
 
 
@@ -284,16 +282,19 @@ def test_what_cannot_be_written_passes_and_is_counted(router, target):
     assert results() == apn.Results(unwritable=3)
 
 
-def test_two_tags_are_kept_where_the_kernel_can(router, target, monkeypatch):
-    make_bridge()
-    frame = b"\2\0\0\0\7\7" + ethernet(frame6()[14:], tags=(DOT1AD, DOT1Q))[6:]
-    for can in {False, apn.restores_two_tags()}:
-        monkeypatch.setattr(apn, "restores_two_tags", lambda can=can: can)
-        enforce(target, ["in0"], f"{MATCH6} {MARK}")
-        (out,) = bridged([frame])
-        assert (out[:22], carried(out)) == (frame[:22], in_options(ID) * can)
-        assert results() == apn.Results(written=can, unwritable=not can)
-        deploy.flush([], target.settings())
+@pytest.mark.vm
+@BOTH_BACKENDS
+def test_a_packet_with_two_tags_still_reaches_its_vlan_device(router, target):
+    ip(
+        "link add link in0 name outer up type vlan protocol 802.1ad id 5",
+        "link add link outer name inner up type vlan id 6",
+        "address add 10.0.9.1/24 dev inner",
+    )
+    tags = struct.pack("!4H", DOT1AD, 5, DOT1Q, 6)
+    for tunnel, frame in ((None, frame6()), (TUNNEL, frame4())):
+        enforce(target, ["in0"], f"{MATCH4 if tunnel else MATCH6} {MARK}", apn_tunnel=tunnel)
+        out = through(router, frame[:12] + tags + frame[12:])
+        assert (carried(out), Ether(out).load) == (in_options(ID), DATAGRAM.load)
 
 
 @pytest.mark.parametrize("policy", ["pass", "drop"])

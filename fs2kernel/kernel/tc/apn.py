@@ -39,12 +39,6 @@ class Results(NamedTuple):
     unwritable: int = 0
 
 
-def restores_two_tags() -> bool:
-    """Before Linux 6.12, a second VLAN tag that tc puts back is lost on the receive path."""
-    major, minor = os.uname().release.split(".")[:2]
-    return (int(major), int(minor.partition("-")[0])) >= (6, 12)
-
-
 def hook_on(device: Device, detour: Device | None) -> Hook:
     return Hook(device, device == detour, PRIORITY)
 
@@ -110,7 +104,6 @@ def _source() -> str:
         "MAX_CHAIN": MAX_CHAIN,
         "MOST_PARTS": MOST_APN_PARTS,
         "TUNNEL_HOP_LIMIT": TUNNEL_HOP_LIMIT,
-        "RESTORES_TWO_TAGS": int(restores_two_tags()),
         "IS_EXTENSION_HEADER(kind)": " || ".join(f"kind == {n}" for n in EXTENSION_HEADERS),
     }
     text = "".join(f"#define {name} ({value})\n" for name, value in defines.items())
