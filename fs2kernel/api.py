@@ -106,6 +106,8 @@ def compile(
     warnings = list(program.warnings)
     if program.routes:
         warnings.append("redirects only mark packets here: `apply` installs what acts on the mark")
+    if program.apn:
+        warnings.append("APN actions are only noted here: `apply` installs what writes the IDs")
     if settings.policer == "tc":
         warnings.append("rates use the in-path limiter here: only `apply` creates tc policers")
     return Compiled(source, program.refused, tuple(warnings))

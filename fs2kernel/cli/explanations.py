@@ -8,13 +8,14 @@ from typing import Any
 
 from fs2kernel.cli import output
 from fs2kernel.cli.tables import RuleRow, rule_table, table
+from fs2kernel.formats.names import APN_HEADER_NAMES
 from fs2kernel.formats.text_writer import actions_text, apn_id_text, rule_text
 from fs2kernel.lower.form import Route
 from fs2kernel.rules.apn import ApnId
 from fs2kernel.rules.evaluator import Outcome
 from fs2kernel.rules.rule import Rule, RuleSet
 from fs2kernel.traffic.replay import Explained
-from fs2kernel.traffic.summary import APN_HEADER_NAMES, placed_apn_id_text, summarise
+from fs2kernel.traffic.summary import placed_apn_id_text, summarise
 from fs2kernel.traffic.totals import Totals, effect, verdict
 from fs2kernel.traffic.viewpoint import Destination
 

@@ -10,7 +10,6 @@ from fs2kernel.rules.fields import Family, Field
 from fs2kernel.rules.packet import Packet
 
 _PROTOCOL_NAMES = {number: name for name, number in names.PROTOCOLS.items()}
-APN_HEADER_NAMES = {header: name for name, header in names.APN_HEADERS.items()}
 
 
 def summarise(packet: Packet | None) -> str:
@@ -38,7 +37,7 @@ def summarise(packet: Packet | None) -> str:
 
 
 def placed_apn_id_text(apn: ApnId) -> str:
-    return f"{apn_id_text(apn.value, apn.size)} in {APN_HEADER_NAMES[apn.header]}"
+    return f"{apn_id_text(apn.value, apn.size)} in {names.APN_HEADER_NAMES[apn.header]}"
 
 
 def _endpoint(packet: Packet, address_field: Field, port_field: Field) -> str:

@@ -20,6 +20,7 @@ from fs2kernel.rules.fields import Family, Field
 
 # The verifier walks each of these steps anew, so more of them make every load slower.
 _MOST_INLINE_STEPS = 32
+_MOST_PHASED_STEPS = 8  # these also carry out actions, and cost the verifier far more
 _MOST_BCC_STEPS = 192
 
 _LAYOUT = {
@@ -46,10 +47,9 @@ _LAYOUT = {
 
 def table_classifier(program: Program, hits: Hits, space: Memory, random: Random) -> Classifier:
     constants: dict[str, int | str] = dict(_LAYOUT)
-    # bcc cannot build the callbacks that bpf_loop() needs, so there the whole walk is inline.
-    inline = _MOST_BCC_STEPS if program.settings.toolchain == "bcc" else _MOST_INLINE_STEPS
     shapes = Shapes()
-    longest = 0
+    longest: dict[Family, int] = {}
+    features: dict[Family, Feature] = {}
     for family in Family:
         views = [list(_phases(view, family, hits, shapes)) for view in program.views]
         everything = [entry for phases in views for _, entries in phases for entry in entries]
@@ -62,22 +62,33 @@ def table_classifier(program: Program, hits: Hits, space: Memory, random: Random
         for number, phases in enumerate(built):
             root = writer.write_phases(phases)
             space.set_root(number, family, root.reference)
-            longest = max(longest, root.steps)
-            if root.steps > inline:
-                writer.features |= Feature.LONG_WALKS
+            longest[family] = max(longest.get(family, 0), root.steps)
+        features[family] = writer.features
         name = f"FS_{family.name}"
         constants[f"{name}_FIELDS"] = field_set(used | key.fields_read(program.matchable(family)))
         constants[f"{name}_COMPARED"] = sum(1 << word for word in compared)
         constants[f"{name}_HASHED"] = sum(1 << word for word in hashed)
-        constants[f"{name}_INDEX"] = int(writer.features)
-    if longest > inline == _MOST_BCC_STEPS:
+    constants["FS_STEPS"] = steps = _inline_steps(program, max(longest.values()), features)
+    for family, needed in features.items():
+        long_walks = Feature.LONG_WALKS if longest[family] > steps else 0
+        constants[f"FS_{family.name}_INDEX"] = int(needed | long_walks)
+    return Classifier(constants, header("index.h"))
+
+
+def _inline_steps(program: Program, longest: int, features: dict[Family, Feature]) -> int:
+    # In a few sizes, so that the cache of objects serves many rule sets.
+    steps = -(-longest // 8) * 8 or 8
+    if program.settings.toolchain != "bcc":
+        phased = any(Feature.PHASES in needed for needed in features.values())
+        return min(steps, _MOST_PHASED_STEPS if phased else _MOST_INLINE_STEPS)
+    # bcc cannot build the callbacks that bpf_loop() needs, so there the whole walk is inline.
+    if steps > _MOST_BCC_STEPS:
         raise KernelError(
-            f"a packet could take {longest} steps in this index, and bcc's programs take {inline}",
+            f"a packet could take {longest} steps in this index, and bcc's programs take "
+            f"{_MOST_BCC_STEPS}",
             "use --toolchain clang",
         )
-    # In a few sizes, so that the cache of objects serves many rule sets.
-    constants["FS_STEPS"] = min(-(-longest // 8) * 8 or 8, inline)
-    return Classifier(constants, header("index.h"))
+    return steps
 
 
 def _phases(
