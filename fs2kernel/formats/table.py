@@ -30,7 +30,7 @@ class Table:
                     self._put(event.key, event)
             elif isinstance(event, Warn):
                 self._warnings.append(f"{event.where}: {event.message}")
-            elif event.peer in self._peers_heard:
+            elif isinstance(event, PeerLoss) and event.peer in self._peers_heard:
                 self._losses.setdefault(event.peer, event)
 
     def finish(self, *, before_peer_loss: bool = False) -> RuleSet:

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from fs2kernel.lower.form import Program
+from fs2kernel.lower.form import LoweredRule, Program
 
 
 class Device(NamedTuple):
@@ -67,6 +67,24 @@ class SampleFeed(Protocol):
     def close(self) -> None: ...
 
 
+class Editor(Protocol):
+    """Changes a live load in place. A packet meets each rule in its old form or its new."""
+
+    def edit(self, put: Sequence[tuple[LoweredRule, Sequence[int]]], drop: Sequence[str]) -> bool:
+        """Add or replace rules, each in the views with these numbers, and remove others by id.
+
+        No id is named twice. A rule that is replaced keeps its counters and its views. Rules use
+        only the policers, routes and APN words of the program, and only its groups, GUARD_GROUP
+        and NO_GROUP. Returns False if it takes a fresh load instead, which then follows at once:
+        some of the changes may have been made.
+        """
+
+    def details(self) -> dict[str, dict[str, Any]]:
+        """The entries that edits have added to mappings in `Load.details`, since last asked."""
+
+    def close(self) -> None: ...
+
+
 class Prepared(Protocol):
     """A program that is ready, and that no packet has met."""
 
@@ -79,6 +97,9 @@ class Prepared(Protocol):
 
         On failure, what was in force still is.
         """
+
+    def editor(self) -> Editor:
+        """For a live program, once it is activated. It outlives `close`."""
 
     def close(self) -> None:
         """Let go of whatever was only needed to get here, activated or not."""

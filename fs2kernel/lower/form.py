@@ -172,6 +172,7 @@ class Program:
     policers: Mapping[int, Policer] = field(default_factory=dict)
     routes: Mapping[int, Route] = field(default_factory=dict)
     apn: ApnPlan | None = None
+    live: bool = False  # it will be changed rule by rule, so leave room for any field and action
     refused: tuple[Refusal, ...] = ()
     warnings: tuple[str, ...] = ()
 

@@ -92,6 +92,7 @@ class Group(NamedTuple):
 
 
 NO_GROUP = Group()
+GUARD_GROUP = Group(-1)  # runs before every group that a rule can name
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,0 +1,1 @@
+"""Following a BGP daemon: the sources of events, and the loop that feeds the kernel."""
