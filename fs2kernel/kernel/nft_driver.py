@@ -13,6 +13,7 @@ from fs2kernel.backends.nft.names import TABLE, Names, token_of
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import nft_listing, nft_samples, nftables, offloads
 from fs2kernel.kernel.driver import Attachment, Counters, Counts, Device, Load, Prepared, SampleFeed
+from fs2kernel.kernel.nft_editor import NftEditor
 from fs2kernel.lower.form import Port, Program
 
 
@@ -41,6 +42,9 @@ class _PreparedLoad:
             _delete_unused(before, self.token)
         except KernelError as error:
             self.warnings.append(f"the rules are in force, but old chains are left: {error}")
+
+    def editor(self) -> NftEditor:
+        return NftEditor()
 
     def close(self) -> None:
         """Nothing is held: the kernel first hears of a load in `activate`."""
