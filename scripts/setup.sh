@@ -8,8 +8,11 @@ RUN_PACKAGES=(python3 python3-venv clang libbpf1 nftables python3-nftables iprou
 KERNEL_FLAVOUR=$(dpkg --print-architecture 2>/dev/null) || true
 if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then KERNEL_FLAVOUR=generic; fi
 
+# The tests run these in namespaces of their own; prometheus is there for promtool.
+DAEMON_PACKAGES=(bird2 exabgp frr gobgpd prometheus)
+
 TEST_PACKAGES=(
-    "${RUN_PACKAGES[@]}" ethtool git gobgpd kmod tshark
+    "${RUN_PACKAGES[@]}" "${DAEMON_PACKAGES[@]}" ethtool git kmod systemd tshark
     python3-bpfcc "linux-headers-$KERNEL_FLAVOUR"
 )
 
@@ -33,12 +36,31 @@ update_package_lists() {
     "${APT[@]}" update || say "apt-get update failed; trying the lists that are there"
 }
 
+START_POLICY=/usr/sbin/policy-rc.d
+
+# Runs a command during which no package can start a service. The machine's policy is put back.
+without_starting_services() (
+    kept=$START_POLICY.before-fs2kernel
+    if [[ -e $START_POLICY || -L $START_POLICY ]]; then mv -n "$START_POLICY" "$kept" || exit; fi
+    trap 'rm -f "$START_POLICY"; [[ ! -e $kept && ! -L $kept ]] || mv "$kept" "$START_POLICY"' EXIT
+    printf '#!/bin/sh\nexit 101\n' >"$START_POLICY" && chmod 755 "$START_POLICY" && "$@"
+)
+
+# Or the next boot would start them.
+disable_services_of() {
+    command -v systemctl >/dev/null || return 0
+    local unit
+    for unit in $(dpkg-query -L "$@" | grep -oP '/systemd/system/\K[^/@]+\.service$'); do
+        systemctl --quiet disable "$unit" || say "could not disable $unit"
+    done
+}
+
 install_packages() {
     if ! command -v dpkg-query >/dev/null; then
         say "this system has no apt; going on as if it had the equivalents of: $*"
         return
     fi
-    local installed package missing=()
+    local installed package missing=() daemons=()
     installed=$(dpkg-query -W -f '${Package} ${db:Status-Status}\n' "$@" 2>/dev/null) || true
     for package; do
         [[ $'\n'$installed$'\n' == *$'\n'"$package installed"$'\n'* ]] || missing+=("$package")
@@ -48,8 +70,13 @@ install_packages() {
 
     say "installing ${missing[*]}"
     update_package_lists
-    "${APT[@]}" install -y --no-install-recommends "${missing[@]}" ||
+    for package in "${missing[@]}"; do
+        [[ " ${DAEMON_PACKAGES[*]} " != *" $package "* ]] || daemons+=("$package")
+    done
+    ${daemons:+without_starting_services} \
+        "${APT[@]}" install -y --no-install-recommends "${missing[@]}" ||
         fail "apt-get could not install ${missing[*]}"
+    ((${#daemons[@]} == 0)) || disable_services_of "${daemons[@]}"
 }
 
 # install_project run|test
