@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fs2kernel.backends.nft import hooks
+from fs2kernel.backends.nft.live_load import LiveLoad
 from fs2kernel.backends.nft.load import compile_load
 from fs2kernel.backends.nft.names import TABLE, Names, token_of
+from fs2kernel.backends.nft.state import NoRoomError
 from fs2kernel.errors import KernelError
 from fs2kernel.kernel import nft_listing, nft_samples, nftables, offloads
 from fs2kernel.kernel.driver import Attachment, Counters, Counts, Device, Load, Prepared, SampleFeed
@@ -25,6 +27,7 @@ class _PreparedLoad:
     text: str
     switch: list[str]
     ports: Collection[Port]
+    live: LiveLoad | None
 
     def activate(self) -> None:
         # The kernel publishes the elements of some sets only after the rules of the same
@@ -44,7 +47,7 @@ class _PreparedLoad:
             self.warnings.append(f"the rules are in force, but old chains are left: {error}")
 
     def editor(self) -> NftEditor:
-        return NftEditor()
+        return NftEditor(self.live)
 
     def close(self) -> None:
         """Nothing is held: the kernel first hears of a load in `activate`."""
@@ -79,10 +82,14 @@ class NftDriver:
             starts[names.matched(rule_id)] = counts.packets, counts.bytes
             starts[names.over(rule_id)] = counts.over_packets, counts.over_bytes
         group = nft_samples.free_group()
-        load = compile_load(program, names, max(device.mtu for device in devices), group, starts)
+        mtu, live = max(device.mtu for device in devices), None
+        if program.live:
+            with suppress(NoRoomError):  # the rules may still fit with no room to spare
+                live = LiveLoad(program, names, mtu, group, starts)
+        load = live.first if live else compile_load(program, names, mtu, group, starts)
         details = {"lineage": names.lineage, "sample_group": group if load.samples else None}
         warnings = load.warnings + offloads.gro_warnings(program, [dev.name for dev in devices])
-        return _PreparedLoad(token, details, warnings, load.text, switch, views)
+        return _PreparedLoad(token, details, warnings, load.text, switch, views, live)
 
     def counters(self, load: Load) -> Counters:
         names = Names(load.token, load.details["lineage"])

@@ -10,18 +10,28 @@ and passes that led into each other would multiply those paths. So does every st
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
+from typing import NamedTuple
 
 from fs2kernel.backends.nft.arrange import Arranger
 from fs2kernel.backends.nft.entries import Statements
-from fs2kernel.backends.nft.state import State, clear, fill
+from fs2kernel.backends.nft.state import State, are_clear, clear, fill
 from fs2kernel.backends.nft.steering import Steering
 from fs2kernel.backends.nft.steps import RATE_KINDS, Steps, rewrite_dscp
 from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.lower.form import LoweredRule, Stage
 from fs2kernel.rules.fields import Family
 
+
+class Selection(NamedTuple):
+    """The rules of a pass: those of one stage that are `wanted`."""
+
+    stage: int
+    rules: Sequence[LoweredRule]
+    wanted: Callable[[LoweredRule], bool] = lambda _: True
+
+
 # Makes a chain that runs statements for those of the rules that match, and gives its name.
-Pass = Callable[[Sequence[LoweredRule], Statements], str]
+Pass = Callable[[Selection, Statements], str]
 
 
 class DeferredActions:
@@ -33,7 +43,10 @@ class DeferredActions:
         state: State,
         steps: Steps,
         steering: Steering,
+        live: bool,
     ) -> None:
+        """A `live` load has every pass, for the rules that are yet to come."""
+        self._live = live
         self._table, self._family, self._stages = table, family, stages
         self._steps, self._steering = steps, steering
         self._marking_chains: dict[int, str] = {}
@@ -41,7 +54,7 @@ class DeferredActions:
             kind: [item for stage in stages for item in stage.rules if self._has(item, kind)]
             for kind in ("discard", "sample", *RATE_KINDS, "dscp")
         }
-        self._due = {kind: state.take(int(bool(items))) for kind, items in self._having.items()}
+        self._due = {kind: state.take(int(live or bool(x))) for kind, x in self._having.items()}
         # Set when a stage has ended. After the first pass, clear only while a packet is put back.
         self._done = state.take(1)
         # In the first pass, some rule has matched. In the others, the stage in hand has ended.
@@ -51,6 +64,9 @@ class DeferredActions:
     def passes(self, run: Pass, arranger: Arranger) -> list[str]:
         due = self._due
         rules = [f"jump {self._first_pass(run)}"]
+        if self._live:
+            finish = self._table.local(f"{self._family.label}_finish")
+            rules.append(f"{are_clear(*due.values())} goto {finish}")
         if due["sample"].width:
             put_back = self._table.chain([*arranger.put_back, arranger.forget])
             rules.append(fill(self._done))
@@ -62,18 +78,18 @@ class DeferredActions:
             rules.append(rule(self._done.equals(0), fill(self._done), f"jump {again}"))
         # The DSCP comes last, because rules may match on it.
         for kind in (*RATE_KINDS, "dscp"):
-            if any(self._action(kind, item) for item in self._having[kind]):
+            if self._live or any(self._action(kind, item) for item in self._having[kind]):
                 rules += self._later_pass(run, kind, partial(self._action, kind))
         return rules
 
     def _first_pass(self, run: Pass) -> str:
         stages = self._stages
         if len(stages) <= 1:
-            return run(stages[0].rules if stages else [], partial(self._noting, True))
+            return run(Selection(0, stages[0].rules if stages else []), partial(self._noting, True))
         rules = []
-        for stage, following in zip_longest(stages, stages[1:]):
+        for number, (stage, following) in enumerate(zip_longest(stages, stages[1:])):
             last = following is None or following.new_group
-            chain = run(stage.rules, partial(self._noting, last))
+            chain = run(Selection(number, stage.rules), partial(self._noting, last))
             rules += [f"{self._matched.equals(1)} return"] if stage.new_group else []
             rules.append(rule(clear(self._done), f"jump {chain}"))
         return self._table.chain(rules)
@@ -89,17 +105,17 @@ class DeferredActions:
                 return [rule(due.equals(1), ended.equals(0), clear(due), act(item))]
             return [fill(ended)]
 
+        def wanted(supplied_later: bool, item: LoweredRule) -> bool:
+            return self._has(item, kind) or (supplied_later and not item.effect.continues)
+
         rules, supplied_later = [], False
-        for stage in reversed(self._stages):
+        for number, stage in reversed(list(enumerate(self._stages))):
             having = [at for at, item in enumerate(stage.rules) if self._has(item, kind)]
-            if having:
-                some = [
-                    item
-                    for item in stage.rules[: having[-1] + 1]
-                    if self._has(item, kind) or (supplied_later and not item.effect.continues)
-                ]
+            if supplies := self._live or bool(having):
+                reach = stage.rules if self._live else stage.rules[: having[-1] + 1]
+                some = Selection(number, reach, partial(wanted, supplied_later))
                 rules.append(rule(due.equals(1), clear(ended), f"jump {run(some, statements)}"))
-            supplied_later = not stage.new_group and (supplied_later or bool(having))
+            supplied_later = not stage.new_group and (supplied_later or supplies)
         return rules[::-1]
 
     def _has(self, item: LoweredRule, kind: str) -> bool:
@@ -127,7 +143,8 @@ class DeferredActions:
         if kind != "dscp" or dscp is None:
             return self._steps.drop_excess(item, kind)
         if dscp not in self._marking_chains:
-            self._marking_chains[dscp] = self._table.chain(rewrite_dscp(self._family, "", dscp))
+            rules, name = rewrite_dscp(self._family, "", dscp), f"{self._family.label}_mark_{dscp}"
+            self._marking_chains[dscp] = self._table.chain(rules, name)
         return f"jump {self._marking_chains[dscp]}"
 
     def _sampling(self, put_back: str, item: LoweredRule) -> str:

@@ -16,6 +16,7 @@ from fs2kernel.backends.nft.state import (
 from fs2kernel.backends.nft.table import Table, rule
 from fs2kernel.lower.form import APN_GENERATION, LoweredRule, Program
 from fs2kernel.lower.marks import mark_slice
+from fs2kernel.rules.actions import Group
 
 DETOUR = "fs2k-detour"
 _KINDS = ("policer", "route")
@@ -42,11 +43,13 @@ def unnumbered(program: Program, rules: Sequence[LoweredRule]) -> int:
 class InboundSteering:
     """No rule reads the mark, so the first rule that has a number writes it at once."""
 
-    def __init__(self, program: Program, rules: Sequence[LoweredRule], state: State) -> None:
+    def __init__(
+        self, program: Program, rules: Sequence[LoweredRule], state: State, last_stage: Group | None
+    ) -> None:
         self._fields, self._state = mark_slice(program.settings.mark_mask), state
         self._generation = program.apn.generation if program.apn else 0
         self._copies = {number for number, route in program.routes.items() if route.copy}
-        self._last_stage = rules[-1].rule.actions.group if rules else None
+        self._last_stage = last_stage
         going_on = [item.effect for item in rules if self._goes_on(item)]
         self._supplied = {
             kind: state.take(int(any(getattr(effect, kind) is not None for effect in going_on)))
@@ -57,6 +60,19 @@ class InboundSteering:
 
     def _goes_on(self, item: LoweredRule) -> bool:
         return item.effect.continues or item.rule.actions.group != self._last_stage
+
+    def admits(self, item: LoweredRule) -> bool:
+        """Whether the state has the bits for one more rule, and is out of its numbers' way."""
+        effect = item.effect
+        for kind, supplied in self._supplied.items():
+            if (number := getattr(effect, kind)) is None:
+                continue
+            in_the_way = number << getattr(self._fields, kind).shift & self._state.of_mark
+            if in_the_way or (self._goes_on(item) and not supplied.width):
+                return False
+        if (effect.policer or effect.route in self._copies) and not self._detour.width:
+            return False
+        return effect.apn is None or bool(self._state.word)
 
     def steps(self, item: LoweredRule) -> list[str]:
         steps = []
@@ -105,6 +121,10 @@ class OutboundSteering:
         used = sorted(policers) if any(policers) else []
         self._notes = {policer: note for note, policer in enumerate(used, 1)}
         self._noted: Bits = state.take(len(used).bit_length())
+
+    def admits(self, item: LoweredRule) -> bool:
+        policer = item.effect.policer
+        return policer in self._notes or policer is None or not (policer or self._notes)
 
     def steps(self, item: LoweredRule) -> list[str]:
         if item.effect.policer not in self._notes:

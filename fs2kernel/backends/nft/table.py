@@ -1,6 +1,7 @@
 """Collects the chains, sets and objects of one load, and writes them as nft text."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import count
 
 from fs2kernel.backends.nft.names import TABLE, Names
 from fs2kernel.lower.ranges import Ranges
@@ -14,6 +15,19 @@ def span(low: int, high: int) -> str:
     return str(low) if low == high else f"{low}-{high}"
 
 
+def chain_text(name: str, rules: Iterable[str]) -> str:
+    return "\n\t\t".join([f"\tchain {name} {{", *rules]) + "\n\t}"
+
+
+def block(parts: Iterable[str]) -> str:
+    return "\n".join([f"table {TABLE} {{", *parts, "}"])
+
+
+def _shape(elements: Sequence[str], intervals: bool) -> str:
+    # With a size, the kernel takes a fixed hash table, which is its fastest.
+    return "flags interval" if intervals else f"size {len(elements)}"
+
+
 class Table:
     """All sets are named: the kernel takes quadratic time over anonymous ones."""
 
@@ -25,13 +39,15 @@ class Table:
         self._maps: list[str] = []
         self._chains: list[str] = []
         self._value_sets: dict[tuple[str, Ranges], str] = {}
+        self._chain_numbers, self._set_numbers = count(), count()
 
     def local(self, name: str) -> str:
         return self.names.local(name, self.view)
 
     def chain(self, rules: Iterable[str], name: str | None = None) -> str:
-        name = self.local(name or str(len(self._chains)))
-        self._chains.append("\n\t\t".join([f"\tchain {name} {{", *rules]) + "\n\t}")
+        number = next(self._chain_numbers)
+        name = self.local(name or str(number))
+        self._chains.append(chain_text(name, rules))
         return name
 
     def counter(self, name: str) -> str:
@@ -45,24 +61,22 @@ class Table:
         return name
 
     def map(self, key: str, value: str, elements: Sequence[str], *, intervals: bool = False) -> str:
-        return self._declare("map", f"{key} : {value}", elements, intervals)
+        return self._declare("map", f"{key} : {value}", elements, _shape(elements, intervals))
 
     def value_set(self, key: str, values: Ranges) -> str:
         """Rules with the same list share one set."""
         if (key, values) not in self._value_sets:
             intervals = any(low != high for low, high in values)
             elements = [span(low, high) for low, high in values]
-            self._value_sets[key, values] = self._declare("set", key, elements, intervals)
+            shape = _shape(elements, intervals)
+            self._value_sets[key, values] = self._declare("set", key, elements, shape)
         return self._value_sets[key, values]
 
     def text(self) -> str:
-        parts = [*self._objects.values(), *self._maps, *self._chains]
-        return "\n".join([f"table {TABLE} {{", *parts, "}"])
+        return block([*self._objects.values(), *self._maps, *self._chains])
 
-    def _declare(self, kind: str, types: str, elements: Sequence[str], intervals: bool) -> str:
-        name = self.local(f"{kind}{len(self._maps)}")
-        # With a size, the kernel takes a fixed hash table, which is its fastest.
-        shape = "flags interval" if intervals else f"size {len(elements)}"
+    def _declare(self, kind: str, types: str, elements: Sequence[str], shape: str) -> str:
+        name = self.local(f"{kind}{next(self._set_numbers)}")
         listed = ",\n\t\t\t".join(elements)
         self._maps.append(
             f"\t{kind} {name} {{\n\t\t{types}\n\t\t{shape}\n"
