@@ -5,26 +5,28 @@ from collections.abc import Iterator
 
 from fs2kernel import progress
 from fs2kernel.errors import Refusal, RuleError
-from fs2kernel.formats.events import Event, Refuse
-from fs2kernel.formats.updates import message_events
+from fs2kernel.formats.events import Dialect, Event, Refuse
+from fs2kernel.formats.sessions import DEFAULT_DIALECT, Session
 from fs2kernel.formats.words import quoted
-from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.wire.messages import split_messages
 
 _NOT_HEX = re.compile(r"[^0-9a-fA-F]+")
 
 
-def read_hex(text: str, name: str, points: CodePoints = DEFAULT_CODE_POINTS) -> Iterator[Event]:
+def read_hex(text: str, name: str, dialect: Dialect = DEFAULT_DIALECT) -> Iterator[Event]:
+    session = Session(name, dialect)
     for number, line in enumerate(progress.track(text.split("\n"), f"reading {name}"), 1):
-        where = f"{name}:{number}"
-        try:
-            messages = split_messages(_octets(line))
-        except RuleError as error:
-            fix = "each line must be one whole BGP message in hex"
-            yield Refuse(Refusal(where, f"{error}; {fix}"))
-            continue
-        for message in messages:
-            yield from message_events(message, where, name, points)
+        yield from line_events(line, f"{name}:{number}", session)
+
+
+def line_events(line: str, where: str, session: Session) -> Iterator[Event]:
+    try:
+        messages = split_messages(_octets(line))
+    except RuleError as error:
+        yield Refuse(Refusal(where, f"{error}; each line must be one whole BGP message in hex"))
+        return
+    for message in messages:
+        yield from session.events(message, where)
 
 
 def _octets(line: str) -> bytes:

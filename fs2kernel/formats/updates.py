@@ -1,42 +1,58 @@
-"""BGP messages as events, for every format that carries them whole."""
+"""UPDATEs as events, for every format that carries them."""
 
 from collections.abc import Iterator
 
 from fs2kernel.errors import Refusal, RuleError
-from fs2kernel.formats.events import Announce, Event, PeerLoss, Refuse, Warn, Withdraw
+from fs2kernel.formats.events import (
+    Announce,
+    Dialect,
+    EndOfRib,
+    Event,
+    Refuse,
+    Unicast,
+    Warn,
+    Withdraw,
+)
 from fs2kernel.formats.text_writer import refusal_of, unknown_warnings
-from fs2kernel.rules.codepoints import CodePoints
 from fs2kernel.rules.rule import Rule
-from fs2kernel.wire import messages
-from fs2kernel.wire.messages import Message, Routes, Update
+from fs2kernel.wire.attributes import RESET
+from fs2kernel.wire.peering import Peering
+from fs2kernel.wire.update import Routes, Update
 
 _OCTETS_SHOWN = 32
-_NOTIFICATIONS = {
-    1: "message header error",
-    2: "OPEN error",
-    3: "UPDATE error",
-    4: "hold timer expired",
-    5: "state machine error",
-    6: "cease",
-}
 
 
-def message_events(message: Message, where: str, peer: str, points: CodePoints) -> Iterator[Event]:
-    if message.kind == messages.NOTIFICATION:
-        code = int.from_bytes(message.body[:1])
-        yield PeerLoss(where, f"NOTIFICATION: {_NOTIFICATIONS.get(code, f'code {code}')}", peer)
-    elif message.kind == messages.OPEN:
-        yield PeerLoss(where, "a new session was opened", peer)
-    elif message.kind == messages.UPDATE:
+def rule_events(update: Update, where: str, peer: str, dialect: Dialect) -> Iterator[Event]:
+    older = dialect.older_ipv6_offsets
+    if routes := update.withdrawn:
+        yield from _withdrawals(routes, peer, older)
+        # Plain version 1 rules only: the other kinds of one family end in their own time.
+        if update.end_of_rib and not routes.vpn and not routes.version2:
+            yield EndOfRib(peer, routes.family)
+        if update.fault and not update.announced:
+            cause = f"{update.fault.removesuffix(f'; {RESET}')}; {RESET}"
+            yield Refuse(Refusal(where, f"the withdrawal is taken, but {cause}"), peer=peer)
+    if update.announced:
+        yield from _announcements(update, update.announced, where, peer, older)
+        for cause in update.attributes.discarded:
+            yield Warn(where, f"{cause}, so that attribute is ignored")
+
+
+def unicast_events(update: Update, where: str, peer: str, peering: Peering) -> Iterator[Event]:
+    """Their faults are only warnings: no rule is lost by them."""
+    for prefixes in update.unicast:
         try:
-            update = messages.decode_update(message.body, points)
+            routes = prefixes.split(peering)
         except RuleError as error:
-            yield Refuse(Refusal(where, f"the UPDATE cannot be read: {error}"))
-            return
-        if update.withdrawn:
-            yield from _withdrawals(update.withdrawn, peer)
-        if update.announced:
-            yield from _announcements(update, update.announced, where, peer)
+            yield Warn(where, f"unicast routes cannot be read: {error}; {RESET}")
+            continue
+        fault = prefixes.announced and (update.fault or prefixes.fault)
+        if fault:
+            yield Warn(where, f"unicast routes count as withdrawn: {fault}")
+        path = update.attributes.path if prefixes.announced and not fault else None
+        family = prefixes.family
+        for address, length, path_id in routes:
+            yield Unicast(family, address, length, peer, path, path_id)
 
 
 def _malformed_key(routes: Routes, value: bytes) -> bytes:
@@ -44,45 +60,47 @@ def _malformed_key(routes: Routes, value: bytes) -> bytes:
     return bytes((0, routes.family, routes.vpn, routes.version2)) + value
 
 
-def _withdrawals(routes: Routes, peer: str) -> Iterator[Event]:
-    for value in routes.values:
+def _withdrawals(routes: Routes, peer: str, older: bool) -> Iterator[Event]:
+    for path_id, value in routes.entries:
         try:
-            yield Withdraw(routes.decode(value).rank, peer)
+            key = routes.decode(value, older).rank
         except RuleError:
-            yield Withdraw(_malformed_key(routes, value), peer)
+            key = _malformed_key(routes, value)
+        yield Withdraw(key, peer, path_id)
 
 
-def _announcements(update: Update, routes: Routes, where: str, peer: str) -> Iterator[Event]:
+def _announcements(
+    update: Update, routes: Routes, where: str, peer: str, older: bool
+) -> Iterator[Event]:
     fault = None
     try:
         actions, scope = update.actions_for(routes)
     except RuleError as error:
         fault = error
-    for value in routes.values:
-        chain = routes.chain(value)
+    for path_id, value in routes.entries:
         try:
-            match = routes.decode(value)
+            match = routes.decode(value, older)
         except RuleError as error:
-            refusal = Refusal(
-                where, str(error), text=_nlri_name(value) if routes.version2 else None
-            )
-            yield Refuse(refusal, _malformed_key(routes, value), peer, chain)
-            continue
-        if fault:
-            yield Refuse(refusal_of(match, where, fault), match.rank, peer, chain)
+            key = _malformed_key(routes, value)
+            name = _nlri_name(value) if routes.version2 else None
+            refusal = Refusal(where, str(error), text=name)
         else:
-            rule = Rule(
-                match.family,
-                match.components,
-                actions,
-                scope,
-                match.distinguisher,
-                where,
-                match.version2,
-            )
-            yield Announce(rule, peer)
-            for warning in unknown_warnings(rule.version2) if rule.version2 else ():
-                yield Warn(where, f"rule {rule.id}: {warning}")
+            if fault is None:
+                rule = Rule(
+                    match.family,
+                    match.components,
+                    actions,
+                    scope,
+                    match.distinguisher,
+                    where,
+                    match.version2,
+                )
+                yield Announce(rule, peer, update.attributes.path, path_id)
+                for warning in unknown_warnings(rule.version2) if rule.version2 else ():
+                    yield Warn(where, f"rule {rule.id}: {warning}")
+                continue
+            key, refusal = match.rank, refusal_of(match, where, fault)
+        yield Refuse(refusal, key, peer, path_id=path_id, chain=routes.chain(value))
 
 
 def _nlri_name(value: bytes) -> str:

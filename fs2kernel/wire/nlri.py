@@ -34,31 +34,44 @@ def split_nlris(data: bytes) -> list[bytes]:
     """The values of back-to-back NLRI. After one bad length, none of them can be trusted."""
     cursor, values = Cursor(data), []
     while cursor.left:
-        length = cursor.number(1, "the NLRI length")
-        if length >= LONG_LENGTH:
-            length = (length << 8 | cursor.number(1, "the NLRI length")) & MAX_NLRI_LENGTH
-        if length == 0:
-            long = cursor.left >= LONG_LENGTH
-            fix = "GoBGP 3.10 sends this for a rule of 240 octets or more, so split the rule"
-            raise RuleError("an NLRI has length 0", fix if long else None)
-        values.append(cursor.take(length, "the NLRI"))
+        values.append(take_nlri(cursor))
     return values
 
 
+def take_nlri(cursor: Cursor) -> bytes:
+    length = cursor.number(1, "the NLRI length")
+    if length >= LONG_LENGTH:
+        length = (length << 8 | cursor.number(1, "the NLRI length")) & MAX_NLRI_LENGTH
+    if length == 0:
+        long = cursor.left >= LONG_LENGTH
+        fix = "GoBGP 3.10 sends this for a rule of 240 octets or more, so split the rule"
+        raise RuleError("an NLRI has length 0", fix if long else None)
+    return cursor.take(length, "the NLRI")
+
+
 def decode_value(
-    value: bytes, family: Family, *, vpn: bool = False, points: CodePoints = DEFAULT_CODE_POINTS
+    value: bytes,
+    family: Family,
+    *,
+    vpn: bool = False,
+    points: CodePoints = DEFAULT_CODE_POINTS,
+    older_layout: bool = False,
 ) -> Rule:
     """One NLRI without its length octets."""
     try:
-        return _decode(value, family, vpn, points, older_layout=False)
+        return _decode(value, family, vpn, points, older_layout)
     except RuleError as error:
-        if family is Family.IPV6 and _fits_older_layout(value, vpn, points):
-            raise RuleError(
-                "the NLRI has the older IPv6 offset layout of GoBGP, FRR and ExaBGP 4, which "
-                "also sends the bits before the offset",
-                "send it as RFC 8956 says (ExaBGP 5 does), or write the rule as text",
-            ) from None
-        raise RuleError(f"malformed NLRI: {error}") from None
+        if family is not Family.IPV6 or not _fits(value, vpn, points, not older_layout):
+            raise RuleError(f"malformed NLRI: {error}") from None
+    if older_layout:
+        raise RuleError(
+            "the NLRI has the IPv6 offset layout of RFC 8956", "leave out --older-ipv6-offsets"
+        )
+    raise RuleError(
+        "the NLRI has the older IPv6 offset layout of GoBGP, FRR and ExaBGP 4, which "
+        "also sends the bits before the offset",
+        "use --older-ipv6-offsets, or send it as RFC 8956 says (ExaBGP 5 does)",
+    )
 
 
 def meaningful_bits(kind: Field, family: Family) -> int:
@@ -72,16 +85,16 @@ def value_size(operator: int) -> int:
     return 1 << (operator >> 4 & 3)
 
 
-def _fits_older_layout(value: bytes, vpn: bool, points: CodePoints) -> bool:
+def _fits(value: bytes, vpn: bool, points: CodePoints, older_layout: bool) -> bool:
     try:
-        _decode(value, Family.IPV6, vpn, points, older_layout=True)
+        _decode(value, Family.IPV6, vpn, points, older_layout)
     except RuleError:
         return False
     return True
 
 
 def _decode(
-    value: bytes, family: Family, vpn: bool, points: CodePoints, *, older_layout: bool
+    value: bytes, family: Family, vpn: bool, points: CodePoints, older_layout: bool
 ) -> Rule:
     if len(value) > MAX_NLRI_LENGTH:
         raise RuleError(f"it has {len(value)} octets, and the most is {MAX_NLRI_LENGTH}")
@@ -126,6 +139,7 @@ def _prefix(cursor: Cursor, kind: Field, family: Family, older_layout: bool) -> 
     check_prefix_bounds(family, length, offset)
     sent = length if older_layout else length - offset
     pattern = cursor.number((sent + 7) // 8, what) >> (-sent % 8)
+    pattern &= (1 << length - offset) - 1
     return Prefix(kind, family, pattern << (family.address_bits - length), length, offset)
 
 

@@ -30,11 +30,8 @@ class _Frame(NamedTuple):
     families: list[tuple[int, list[_Entry]]]
 
 
-def split_version2(data: bytes) -> list[bytes]:
-    cursor, values = Cursor(data), []
-    while cursor.left:
-        values.append(cursor.take(cursor.number(2, "the NLRI length"), "the NLRI"))
-    return values
+def take_version2(cursor: Cursor) -> bytes:
+    return cursor.take(cursor.number(2, "the NLRI length"), "the NLRI")
 
 
 def chain_in(value: bytes, *, vpn: bool) -> int:
