@@ -28,7 +28,7 @@ def clean_text(data: str | bytes, name: str) -> str:
     if "\0" in text:
         raise RuleError(
             f"{name}: this is not a text file",
-            "give rule text, BGP messages in hex, or the output of 'gobgp global rib -j'",
+            "give rule text, a BGP daemon's output, or BGP messages as hex, MRT, BMP or pcap",
         )
     if not text.isascii():
         for fancy, plain in _TYPOGRAPHY.items():

@@ -1,85 +1,167 @@
-"""GoBGP's `global rib -j`. Each path is put back into wire octets, which the codec then reads."""
+"""GoBGP's `global rib -j` and `monitor global rib -j`.
+
+Each path is put back into wire octets, which the codec then reads.
+"""
 
 import base64
 import json
-import re
 import struct
+import sys
 from collections.abc import Iterator
+from ipaddress import ip_address, ip_network
 from typing import Any
 
 from fs2kernel import progress
 from fs2kernel.errors import Refusal, RuleError
-from fs2kernel.formats.events import Announce, Event, Refuse
+from fs2kernel.formats.daemon_rules import (
+    BETTER_SOURCE,
+    WRONG_SHAPE,
+    Effect,
+    community_effect,
+    json_documents,
+    json_line,
+    numbers,
+    optional_number,
+    rule_event,
+    withdrawn_key,
+)
+from fs2kernel.formats.events import Announce, Dialect, Event, Refuse, Unicast, Withdraw
 from fs2kernel.formats.text_addresses import parse_prefix, parse_target
-from fs2kernel.formats.text_writer import refusal_of
 from fs2kernel.formats.words import printable, quoted
 from fs2kernel.rules import fields
-from fs2kernel.rules.actions import Actions, Scope
-from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
+from fs2kernel.rules.codepoints import CodePoints
 from fs2kernel.rules.fields import Family, Syntax
+from fs2kernel.rules.path import Path, Segment, SegmentType
 from fs2kernel.rules.rule import Rule
 from fs2kernel.wire import communities, messages, targets
 from fs2kernel.wire.nlri import decode_value, value_size
 
-_SPACE = re.compile(r"\s*")
-_BETTER_SOURCE = "read the BGP messages themselves (the hex format), or write the rule as text"
 _EXPECTED = "give the output of 'gobgp global rib -a ipv4-flowspec -j' (or ipv6-flowspec)"
-# What JSON of the wrong shape raises on its way through the functions below.
-_WRONG_SHAPE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, struct.error)
+_MISSHAPEN = f"the entry is not a flowspec path as GoBGP 3 prints it; {_EXPECTED}"
+_ORIGIN, _AS_PATH, _MED, _LOCAL_PREF, _ORIGINATOR_ID, _CLUSTER_LIST = 1, 2, 4, 5, 9, 10
 _LONGEST_KEY = 400
 
 
-def read_gobgp_json(
-    text: str, name: str, points: CodePoints = DEFAULT_CODE_POINTS
-) -> Iterator[Event]:
-    entries = [entry for table in _tables(text, name) for entry in table.items()]
-    for number, (key, paths) in enumerate(progress.track(entries, f"reading {name}"), 1):
-        yield _entry_event(key, paths, f"{name}:entry {number}", points)
-
-
-def _tables(text: str, name: str) -> Iterator[dict[str, Any]]:
-    """Several may follow each other, as when both families are written to one file."""
-    decoder, position = json.JSONDecoder(), 0
-    while (space := _SPACE.match(text, position)) and space.end() < len(text):
-        try:
-            table, position = decoder.raw_decode(text, space.end())
-        except json.JSONDecodeError as error:
-            cause = f"the JSON is broken or cut short at column {error.colno} ({error.msg})"
-            raise RuleError(f"{name}:{error.lineno}: {cause}", _EXPECTED) from None
-        except (RecursionError, ValueError):
-            cause = "the JSON nests too deeply, or has too long a number"
-            raise RuleError(f"{name}: {cause}", _EXPECTED) from None
+def read_gobgp_json(text: str, name: str, dialect: Dialect) -> Iterator[Event]:
+    entries: list[tuple[str, Any]] = []
+    for table in json_documents(text, name, _EXPECTED):
         if not isinstance(table, dict) or not all(isinstance(v, list) for v in table.values()):
             raise RuleError(f"{name}: this JSON is not a GoBGP table", _EXPECTED)
-        yield table
+        entries += table.items()
+    for number, (key, paths) in enumerate(progress.track(entries, f"reading {name}"), 1):
+        where = f"{name}:entry {number}"
+        try:
+            yield _flow_event(_best(paths), key, where, dialect.points)
+        except WRONG_SHAPE:
+            yield Refuse(Refusal(where, _MISSHAPEN, text=printable(key[:_LONGEST_KEY])))
 
 
-def _entry_event(key: str, paths: list[Any], where: str, points: CodePoints) -> Event:
-    match = None
-    try:
-        path = next((path for path in paths if path.get("best")), paths[0])
-        if path["nlri"] is None:
-            raise RuleError(
-                'GoBGP could not decode this rule ("nlri": null), as happens with an IPv6 '
-                "prefix offset in the layout of RFC 8956",
-                _BETTER_SOURCE,
-            )
-        attributes = {attribute["type"]: attribute for attribute in reversed(path["attrs"])}
-        match = _match(path["nlri"], attributes.get(messages.MP_REACH))
-        actions, scope = _effect(attributes, points, vpn=bool(match.distinguisher))
-    except RuleError as error:
-        fault = error
-    except _WRONG_SHAPE:
-        fault = RuleError("the entry is not a flowspec path as GoBGP 3 prints it", _EXPECTED)
-    else:
-        rule = Rule(match.family, match.components, actions, scope, match.distinguisher, where)
-        return Announce(rule)
-    if match:
-        return Refuse(refusal_of(match, where, fault), match.rank)
-    return Refuse(Refusal(where, str(fault), text=printable(key[:_LONGEST_KEY])))
+class MonitorReader:
+    """The monitor tells only of best paths: a new one ends the last, whoever had sent that."""
+
+    def __init__(self, dialect: Dialect) -> None:
+        self._points = dialect.points
+        self._senders: dict[bytes, tuple[str, int]] = {}
+        self._route_senders: dict[tuple[Family, int, int], tuple[str, int]] = {}
+
+    def events(self, line: str, where: str) -> Iterator[Event]:
+        document = json_line(line)
+        is_table = isinstance(document, dict)
+        for entry in document.values() if is_table else document:
+            try:
+                path = _best(entry) if is_table else entry
+                if path["nlri"] is None or isinstance(path["nlri"].get("value"), list):
+                    yield from self._flow(path, where)
+                elif path["nlri"].keys() == {"prefix"}:
+                    yield from self._unicast(path)
+            except WRONG_SHAPE:
+                yield Refuse(Refusal(where, _MISSHAPEN))
+
+    def _flow(self, path: Any, where: str) -> Iterator[Event]:
+        printed = json.dumps(path["nlri"])
+        if path.get("withdrawal"):
+            key = withdrawn_key(lambda: _match(path), printed)
+            yield Withdraw(key, *self._senders.pop(key, _sender(path)))
+            return
+        event = _flow_event(path, printed, where, self._points)
+        yield event
+        if taken := event.rule.rank if isinstance(event, Announce) else event.key:
+            earlier, self._senders[taken] = self._senders.get(taken), _sender(path)
+            if earlier and earlier != _sender(path):
+                yield Withdraw(taken, *earlier)
+
+    def _unicast(self, path: Any) -> Iterator[Event]:
+        network = ip_network(path["nlri"]["prefix"], strict=False)
+        family = Family.IPV4 if network.version == 4 else Family.IPV6
+        route = (family, int(network.network_address), network.prefixlen)
+        sender, earlier = _sender(path), self._route_senders.pop(route, None)
+        if path.get("withdrawal"):
+            peer, path_id = earlier or sender
+            yield Unicast(*route, peer, None, path_id)
+            return
+        self._route_senders[route] = sender
+        yield Unicast(*route, sender[0], _path(_attributes(path)), sender[1])
+        if earlier and earlier != sender:
+            yield Unicast(*route, earlier[0], None, earlier[1])
 
 
-def _match(nlri: Any, reach: Any) -> Rule:
+def _best(paths: list[Any]) -> Any:
+    return next((path for path in paths if path.get("best")), paths[0])
+
+
+def _sender(path: Any) -> tuple[str, int]:
+    """A rule that was added on GoBGP itself has no neighbour."""
+    peer = path.get("neighbor-ip")
+    path_id = int(path.get("id") or path.get("identifier") or 0)
+    return sys.intern(printable(peer)) if peer and peer != "<nil>" else "gobgp", path_id
+
+
+def _attributes(path: Any) -> dict[int, Any]:
+    return {attribute["type"]: attribute for attribute in reversed(path["attrs"] or ())}
+
+
+def _flow_event(path: Any, printed: str, where: str, points: CodePoints) -> Announce | Refuse:
+    attributes = _attributes(path)
+    peer, path_id = _sender(path)
+    return rule_event(
+        lambda: _match(path),
+        lambda match: _effect(attributes, points, vpn=bool(match.distinguisher)),
+        printed,
+        where,
+        peer,
+        _path(attributes),
+        path_id,
+    )
+
+
+def _path(attributes: dict[int, Any]) -> Path:
+    def value(code: int, member: str = "value") -> Any:
+        return attributes.get(code, {}).get(member)
+
+    originator = value(_ORIGINATOR_ID)
+    return Path(
+        origin=int(value(_ORIGIN) or 0),
+        as_path=tuple(
+            Segment(SegmentType(segment["segment_type"]), numbers(segment["asns"]))
+            for segment in value(_AS_PATH, "as_paths") or ()
+        ),
+        med=optional_number(value(_MED, "metric")),
+        local_pref=optional_number(value(_LOCAL_PREF)),
+        originator_id=ip_address(originator) if originator else None,
+        cluster_list_length=len(value(_CLUSTER_LIST) or ()),
+        # Internal peers must send LOCAL_PREF, and GoBGP removes it from what others send.
+        external=_LOCAL_PREF not in attributes and bool(value(_AS_PATH, "as_paths")),
+    )
+
+
+def _match(path: Any) -> Rule:
+    nlri, reach = path["nlri"], _attributes(path).get(messages.MP_REACH)
+    if nlri is None:
+        raise RuleError(
+            'GoBGP could not decode this rule ("nlri": null), as happens with an IPv6 '
+            "prefix offset in the layout of RFC 8956",
+            BETTER_SOURCE,
+        )
     flowspec = (messages.SAFI_FLOWSPEC, messages.SAFI_VPN_FLOWSPEC)
     if not reach or reach["safi"] not in flowspec or reach["afi"] not in tuple(Family):
         raise RuleError("the entry is not an IPv4 or IPv6 flowspec rule", _EXPECTED)
@@ -103,7 +185,7 @@ def _component(component: Any, family: Family) -> bytes:
         prefix, _ = parse_prefix(kind, component["value"]["prefix"] + offset)
         if prefix.family is not family:
             # Go prints an IPv4-mapped IPv6 address as IPv4.
-            raise RuleError(f"the {kind.name} prefix is not {family.label}", _BETTER_SOURCE)
+            raise RuleError(f"the {kind.name} prefix is not {family.label}", BETTER_SOURCE)
         return prefix.octets
     octets = bytearray([kind.code])
     for term in component["value"]:
@@ -112,21 +194,14 @@ def _component(component: Any, family: Family) -> bytes:
     return bytes(octets)
 
 
-def _effect(attributes: dict[int, Any], points: CodePoints, *, vpn: bool) -> tuple[Actions, Scope]:
+def _effect(attributes: dict[int, Any], points: CodePoints, *, vpn: bool) -> Effect:
     def octets(code: int, size: int) -> bytes:
         items = attributes[code]["value"] if code in attributes else ()
         return b"".join([_community(item, size) for item in items])
 
     short = octets(messages.COMMUNITIES, communities.SIZE)
     long = octets(messages.IPV6_COMMUNITIES, communities.IPV6_SIZE)
-    try:
-        return communities.decode_communities(short, long, vpn=vpn, points=points)
-    except communities.MissingNextHopError:
-        raise RuleError(
-            "it redirects to the BGP next hop (community 0x0800), and GoBGP's JSON loses that "
-            "address",
-            _BETTER_SOURCE,
-        ) from None
+    return community_effect(short, long, b"", vpn, points)
 
 
 def _community(item: Any, size: int) -> bytes:
@@ -145,11 +220,11 @@ def _community(item: Any, size: int) -> bytes:
     elif head[0] & 0x3F in targets.LAYOUTS and head[1] in (0x02, 0x08, 0x0B, 0x0C, 0x0D):
         octets = head + _target_value(head[0] & 0x3F, item["value"])
     elif head[0] & 0x80:
-        raise RuleError(f"GoBGP's form of community {code:#06x} is unknown", _BETTER_SOURCE)
+        raise RuleError(f"GoBGP's form of community {code:#06x} is unknown", BETTER_SOURCE)
     else:
         return b""
     if len(octets) != size:
-        raise RuleError(f"GoBGP's JSON loses part of community {code:#06x}", _BETTER_SOURCE)
+        raise RuleError(f"GoBGP's JSON loses part of community {code:#06x}", BETTER_SOURCE)
     return octets
 
 
@@ -158,5 +233,5 @@ def _target_value(layout: int, text: str) -> bytes:
         text = text.replace(":", "L:")
     found, value = targets.encode_target(parse_target(text))
     if found != layout:
-        raise RuleError(f"{quoted(text)} does not fit its community type", _BETTER_SOURCE)
+        raise RuleError(f"{quoted(text)} does not fit its community type", BETTER_SOURCE)
     return value

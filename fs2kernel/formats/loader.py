@@ -1,35 +1,40 @@
 """From files to a rule set: decode, detect the format, read, fold."""
 
 import os
-import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from importlib import import_module
 
 from fs2kernel.errors import UsageError
 from fs2kernel.formats.decoding import clean_text
-from fs2kernel.formats.events import Event, Warn
-from fs2kernel.formats.gobgp_json import read_gobgp_json
-from fs2kernel.formats.hex_reader import read_hex
+from fs2kernel.formats.detection import detect_format
+from fs2kernel.formats.events import Dialect, Event, Warn
 from fs2kernel.formats.table import Table
-from fs2kernel.formats.text_reader import read_text
 from fs2kernel.formats.words import printable, quoted
 from fs2kernel.rules.codepoints import DEFAULT_CODE_POINTS, CodePoints
 from fs2kernel.rules.rule import RuleSet
 from fs2kernel.wire.codepoints import checked
 
-_READERS: dict[str, Callable[[str, str, CodePoints], Iterator[Event]]] = {
-    "text": read_text,
-    "hex": read_hex,
-    "gobgp-json": read_gobgp_json,
+# The module and function of each reader. Only the one in use is imported.
+_TEXT_READERS = {
+    "text": ("text_reader", "read_text"),
+    "hex": ("hex_reader", "read_hex"),
+    "gobgp-json": ("gobgp_json", "read_gobgp_json"),
+    "gobgp-text": ("gobgp_text", "read_gobgp_text"),
+    "exabgp": ("exabgp_config", "read_exabgp"),
+    "bird": ("bird", "read_bird"),
+    "frr": ("frr", "read_frr"),
+    "frr-json": ("frr", "read_frr_json"),
+    "fastnetmon": ("fastnetmon", "read_fastnetmon"),
 }
-FORMATS = tuple(_READERS)
-
-_FIRST_CONTENT = re.compile(r"^[^\S\n]*+([^#\s])", re.MULTILINE)
-# How the first line that is no comment starts. Anything else is text.
-_OPENINGS = {
-    "hex": re.compile(r"(0x)?([0-9a-f]{2}[ \t:]?){8}", re.IGNORECASE),
-    "gobgp-json": re.compile(r'\{|\[\s*[{\["\]]'),
+_LOGS = ("exabgp-json", "gobgp-monitor")
+_BINARY_READERS = {
+    "pcap": ("bgp_pcap", "read_bgp_pcap"),
+    "bmp": ("bmp", "read_bmp"),
+    "mrt": ("mrt", "read_mrt"),
 }
+FORMATS = (*_TEXT_READERS, *_LOGS, *_BINARY_READERS)
+_HEADER_SIZE = 32  # each binary format has a zero octet this early
 
 
 def load_rules(
@@ -38,6 +43,7 @@ def load_rules(
     *,
     before_peer_loss: bool = False,
     code_points: CodePoints = DEFAULT_CODE_POINTS,
+    older_ipv6_offsets: bool = False,
 ) -> RuleSet:
     """One table from all the files, in their order; "-" is standard input.
 
@@ -45,9 +51,8 @@ def load_rules(
     """
     if isinstance(paths, str | os.PathLike):
         paths = [paths]
-    return _fold(
-        (_read_file(os.fspath(path)) for path in paths), format, before_peer_loss, code_points
-    )
+    files = (_read_file(os.fspath(path)) for path in paths)
+    return _fold(files, format, before_peer_loss, Dialect(code_points, older_ipv6_offsets))
 
 
 def read_rules(
@@ -57,34 +62,53 @@ def read_rules(
     *,
     before_peer_loss: bool = False,
     code_points: CodePoints = DEFAULT_CODE_POINTS,
+    older_ipv6_offsets: bool = False,
 ) -> RuleSet:
-    return _fold([(data, printable(name))], format, before_peer_loss, code_points)
-
-
-def detect_format(text: str) -> str:
-    if content := _FIRST_CONTENT.search(text):
-        for format, opening in _OPENINGS.items():
-            if opening.match(text, content.start(1)):
-                return format
-    return "text"
+    dialect = Dialect(code_points, older_ipv6_offsets)
+    return _fold([(data, printable(name))], format, before_peer_loss, dialect)
 
 
 def _fold(
     inputs: Iterable[tuple[str | bytes, str]],
     format: str | None,
     before_peer_loss: bool,
-    points: CodePoints,
+    dialect: Dialect,
 ) -> RuleSet:
-    if format is not None and format not in _READERS:
+    if format is not None and format not in FORMATS:
         raise UsageError(f"unknown format {quoted(format)}", f"use one of: {', '.join(FORMATS)}")
-    checked(points)
+    checked(dialect.points)
     table = Table()
     for data, name in inputs:
-        text = clean_text(data, name)
-        events = _READERS[format or detect_format(text)](text, name, points)
-        table.fold([next(events, Warn(name, "it holds no rules"))])
-        table.fold(events)
+        if not table.fold(_events(data, name, format, dialect)):
+            table.fold([Warn(name, "it holds no rules")])
     return table.finish(before_peer_loss=before_peer_loss)
+
+
+def _events(data: str | bytes, name: str, format: str | None, dialect: Dialect) -> Iterator[Event]:
+    format = format or _binary_format(data)
+    if format in _BINARY_READERS:
+        if isinstance(data, str):
+            raise UsageError(f"{name}: {format} is a binary format", "give bytes, not a string")
+        module, function = _BINARY_READERS[format]
+    else:
+        data = clean_text(data, name)
+        format = format or detect_format(data)
+        if format in _LOGS:
+            from fs2kernel.formats.streams import read_lines
+
+            return read_lines(format, data, name, dialect)
+        module, function = _TEXT_READERS[format]
+    read = getattr(import_module(f"{__package__}.{module}"), function)
+    events: Iterator[Event] = read(data, name, dialect)
+    return events
+
+
+def _binary_format(data: str | bytes) -> str | None:
+    if isinstance(data, bytes) and 0 in data[:_HEADER_SIZE]:
+        for format, (module, _) in _BINARY_READERS.items():
+            if import_module(f"{__package__}.{module}").looks_like(data):
+                return format
+    return None
 
 
 def _read_file(path: str) -> tuple[bytes, str]:

@@ -9,7 +9,7 @@ from fs2kernel import progress
 from fs2kernel.errors import Refusal, RuleError
 from fs2kernel.formats import gobgp_command, names
 from fs2kernel.formats.decoding import clean_text
-from fs2kernel.formats.events import Announce, Event, Refuse, Warn, Withdraw
+from fs2kernel.formats.events import Announce, Dialect, Event, Refuse, Warn, Withdraw
 from fs2kernel.formats.text_actions import SCOPE_WORDS, parse_effect
 from fs2kernel.formats.text_addresses import parse_distinguisher
 from fs2kernel.formats.text_match import Match, parse_match
@@ -44,21 +44,33 @@ def parse_rule(line: str, where: str = "") -> tuple[Rule, ...]:
     raise RuleError(str(Refusal(where, "the line adds no rule")))
 
 
-def read_text(text: str, name: str, points: CodePoints = DEFAULT_CODE_POINTS) -> Iterator[Event]:
-    held: list[str] = []  # lines that end in a backslash
+def read_text(text: str, name: str, dialect: Dialect) -> Iterator[Event]:
+    reader = TextReader(dialect.points)
     lines = text.rstrip().split("\n")
     for number, line in enumerate(progress.track(lines, f"reading {name}"), 1):
+        yield from reader.events(line, f"{name}:{number}")
+    if reader.unfinished:
+        where = f"{name}:{number}"
+        yield Refuse(Refusal(where, "the last line ends in '\\', so the rule is cut short"))
+
+
+class TextReader:
+    def __init__(self, points: CodePoints) -> None:
+        self._points = points
+        self._start = ""
+        self.unfinished: list[str] = []  # lines that end in a backslash
+
+    def events(self, line: str, where: str) -> list[Event]:
         if "#" in line:
             line = _without_comment(line)
         if "\\" in line and _CONTINUED.search(line):
-            held.append(line)
-            continue
-        if held:
-            number, line, held = number - len(held), " ".join([*held, line]), []
-        yield from _line_events(line, f"{name}:{number}", points)
-    if held:
-        where = f"{name}:{number}"
-        yield Refuse(Refusal(where, "the last line ends in '\\', so the rule is cut short"))
+            if not self.unfinished:
+                self._start = where
+            self.unfinished.append(line)
+            return []
+        if self.unfinished:
+            where, line, self.unfinished = self._start, " ".join([*self.unfinished, line]), []
+        return _line_events(line, where, self._points)
 
 
 def _without_comment(line: str) -> str:
