@@ -17,6 +17,7 @@ from fs2kernel.cli import (
     encode,
     explain,
     flush,
+    hook,
     output,
     sample,
     status,
@@ -44,7 +45,7 @@ def app() -> None:
     """Enforce BGP Flowspec rules in the Linux kernel, on nftables or XDP."""
 
 
-for _module in (check, compile, encode, explain, apply, status, sample, flush, demo):
+for _module in (check, compile, encode, explain, apply, hook, status, sample, flush, demo):
     app.add_command(_module.command)
 
 

@@ -83,7 +83,7 @@ def _read_option(option: click.Option, value: Any, directory: Path) -> Any:
 def _read_entries(kind: values.Entries, value: Any) -> dict[Any, Any]:
     """A table, or the flag's own KEY=VALUE texts."""
     if isinstance(value, dict):
-        entries = [_read_entry(kind, key, item) for key, item in value.items()]
+        entries = [_read_entry(kind, key, item) for key, item in kind.flattened(value).items()]
     else:
         entries = [_read_value(kind, item, Path()) for item in _listed(value)]
     try:

@@ -49,6 +49,15 @@ def _entries(flag: str, kind: values.Entries, help: str) -> dict[str, Any]:
     return {"flag": flag, "type": kind, "help": f"{help} Repeat for more.", **details}
 
 
+def entries(flag: str, kind: values.Entries, help: str) -> Decorator:
+    details = _entries(flag, kind, help)
+    return click.option(details.pop("flag"), **details)
+
+
+older_ipv6_offsets = switch(
+    "older-ipv6-offsets", help="Read IPv6 prefix offsets as GoBGP, FRR and ExaBGP 4 encode them."
+)
+
 # One entry for each field of Settings.
 _SETTINGS: dict[str, dict[str, Any]] = {
     "backend": {"type": _choice(settings.Backend), "help": "auto takes XDP where it works."},

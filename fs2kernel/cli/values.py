@@ -28,14 +28,18 @@ Entry = tuple[Hashable, Any]
 class Seconds(click.types.FloatParamType):
     name = "seconds"
 
+    def __init__(self, *, zero: bool = False) -> None:
+        self._zero = zero
+
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
         seconds = super().convert(value, param, ctx)
-        if not 0 < seconds < math.inf:
-            self.fail(f"{value} is not a number of seconds above zero", param, ctx)
+        if not (0 < seconds < math.inf or (self._zero and seconds == 0)):
+            least = "from zero up" if self._zero else "above zero"
+            self.fail(f"{value} is not a number of seconds {least}", param, ctx)
         return seconds
 
 
-class _Parsed(click.ParamType):  # type: ignore[type-arg]
+class Parsed(click.ParamType):  # type: ignore[type-arg]
     def parse(self, text: str) -> Any:
         raise NotImplementedError
 
@@ -48,7 +52,7 @@ class _Parsed(click.ParamType):  # type: ignore[type-arg]
             self.fail(str(error), param, ctx)
 
 
-class MarkMask(_Parsed):
+class MarkMask(Parsed):
     name = "mask"
 
     def parse(self, text: str) -> int:
@@ -57,7 +61,7 @@ class MarkMask(_Parsed):
         return mask
 
 
-class Tables(_Parsed):
+class Tables(Parsed):
     name = "a-b"
 
     def parse(self, text: str) -> range:
@@ -71,11 +75,11 @@ class Tables(_Parsed):
         return tables
 
 
-class Tunnel(_Parsed):
+class Tunnel(Parsed):
     name = "source,destination"
 
     def parse(self, text: str) -> tuple[Address, ...]:
-        if len(words := _list(text)) != 2:
+        if len(words := listed_words(text)) != 2:
             raise UsageError(f"{quoted(text)} is not {self.name.upper()}")
         ends = tuple(map(parse_address, words))
         for end in ends:
@@ -84,7 +88,7 @@ class Tunnel(_Parsed):
         return ends
 
 
-class Entries(_Parsed):
+class Entries(Parsed):
     """KEY=VALUE, repeated. In the configuration file, a table."""
 
     def key(self, text: str) -> Hashable:
@@ -96,6 +100,10 @@ class Entries(_Parsed):
     def joined(self, earlier: Any, later: Any) -> Any:
         """The value of a key that is given twice."""
         return tuple(dict.fromkeys(earlier + later))
+
+    def flattened(self, table: dict[str, Any]) -> dict[str, Any]:
+        """The file's table, with keys as the flag spells them."""
+        return table
 
     def setting(self, entries: dict[Any, Any]) -> Any:
         """What Settings holds, given all entries of the file and the flags."""
@@ -148,7 +156,9 @@ class NextHops(Entries):
         )
 
     def value(self, text: str) -> tuple[Address, ...]:
-        return self.joined((), tuple(check_next_hop(parse_address(word)) for word in _list(text)))
+        return self.joined(
+            (), tuple(check_next_hop(parse_address(word)) for word in listed_words(text))
+        )
 
     def joined(self, earlier: Any, later: Any) -> tuple[Address, ...]:
         addresses: tuple[Address, ...] = super().joined(earlier, later)
@@ -165,7 +175,7 @@ class InterfaceGroups(Entries):
         return parse_number(text, "interface group", MAX_GROUP)
 
     def value(self, text: str) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(map(_interface_name, _list(text))))
+        return tuple(dict.fromkeys(map(_interface_name, listed_words(text))))
 
 
 class CodePointEntries(Entries):
@@ -189,7 +199,7 @@ class CodePointEntries(Entries):
         return checked(CodePoints(**entries))
 
 
-def _list(text: str) -> list[str]:
+def listed_words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",")]
 
 
