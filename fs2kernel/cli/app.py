@@ -13,6 +13,7 @@ from fs2kernel.cli import (
     apply,
     check,
     compile,
+    confirm,
     demo,
     encode,
     explain,
@@ -45,7 +46,7 @@ def app() -> None:
     """Enforce BGP Flowspec rules in the Linux kernel, on nftables or XDP."""
 
 
-for _module in (check, compile, encode, explain, apply, hook, status, sample, flush, demo):
+for _module in (check, compile, encode, explain, apply, confirm, hook, status, sample, flush, demo):
     app.add_command(_module.command)
 
 

@@ -14,7 +14,7 @@ from fs2kernel.cli.command import subcommand
 from fs2kernel.cli.values import Seconds
 from fs2kernel.errors import UsageError
 from fs2kernel.formats.events import Dialect
-from fs2kernel.formats.loader import FORMATS
+from fs2kernel.formats.streams import STREAM_FORMATS
 from fs2kernel.rib.policy import ActionKind, BgpSession, PeerPolicy, Policy
 from fs2kernel.rules.rule import RuleSet
 from fs2kernel.settings import Settings
@@ -49,7 +49,7 @@ def _option(flag: str, kind: Any, help: str, **details: Any) -> options.Decorato
 )
 @click.argument("source", metavar="SOURCE", type=click.Choice(_SOURCES, case_sensitive=False))
 @options.devices("An interface to filter on. Repeat for more.", required=True)
-@_option("--format", click.Choice(list(FORMATS), case_sensitive=False), "stdin: its format.")
+@_option("--format", click.Choice(STREAM_FORMATS, case_sensitive=False), "stdin: its format.")
 @_option("--gobgp-address", str, "gobgp: its API.", default="127.0.0.1:50051", metavar="HOST:PORT")
 @_option("--bird-socket", options.path_type(), "bird: its socket.", default="/run/bird/bird.ctl")
 @_option("--listen", hook_values.Endpoint(), "bmp: where to listen.", default="127.0.0.1:11019")
@@ -152,7 +152,8 @@ def _source(name: str, dialect: Dialect, settings: Settings, given: Given) -> "S
         case "bmp":
             from fs2kernel.hook.sources.bmp import BmpSource
 
-            return BmpSource(dialect, given["listen"], _all(given["allow_sender"]) or _LOOPBACK)
+            senders = _all(given["allow_sender"]) or _LOOPBACK
+            return BmpSource(dialect, given["listen"], senders, unicast)
         case "bgp":
             from fs2kernel.hook.sources.bgp import BgpSource
 

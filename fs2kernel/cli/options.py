@@ -173,6 +173,7 @@ def rule_files(function: Function) -> Function:
         help="The format of the files.  [default: detected]",
     )
     @switch("before-peer-loss", help="From a file of events, take the table before a peer's loss.")
+    @older_ipv6_offsets
     @wraps(function)
     def gather(files: list[str], format: str | None, before_peer_loss: bool, **others: Any) -> Any:
         load = partial(
@@ -180,6 +181,7 @@ def rule_files(function: Function) -> Function:
             *files,
             format=format,
             before_peer_loss=before_peer_loss,
+            older_ipv6_offsets=others.pop("older_ipv6_offsets"),
             code_points=others["settings"].code_points,
         )
         # The rules live until the command ends, so there is nothing to collect before then.

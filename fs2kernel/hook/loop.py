@@ -171,6 +171,8 @@ class Loop:
     def _tend(self, now: float) -> None:
         self._tend_at = now + _TEND_EVERY
         self.metrics.census(*self._rib.census())
+        if self._kernel_failure:  # the retry does the same work, and backs off
+            return
         try:
             with self._kernel:
                 self._live.tend()

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from ipaddress import IPv6Address, ip_address
 
-from fs2kernel.errors import Fs2KernelError, UsageError
+from fs2kernel.errors import UsageError
 from fs2kernel.formats.bmp import BmpReader
 from fs2kernel.formats.events import Dialect, Event, Warn
 from fs2kernel.hook.source import Emit
@@ -21,9 +21,11 @@ _KEEPALIVE = {socket.TCP_KEEPIDLE: 30, socket.TCP_KEEPINTVL: 10, socket.TCP_KEEP
 
 
 class BmpSource:
-    def __init__(self, dialect: Dialect, listen: tuple[str, int], senders: Sequence[Network]):
+    def __init__(
+        self, dialect: Dialect, listen: tuple[str, int], senders: Sequence[Network], unicast: bool
+    ) -> None:
         """Listens at once, so that a sender may connect as soon as the hook is ready."""
-        self._dialect, self._senders = dialect, senders
+        self._dialect, self._senders, self._unicast = dialect, senders, unicast
         self._stopped = False
         self._readers: dict[socket.socket, tuple[str, BmpReader]] = {}
         self._selector = selectors.DefaultSelector()
@@ -64,7 +66,7 @@ class BmpSource:
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         for option, value in _KEEPALIVE.items():
             connection.setsockopt(socket.IPPROTO_TCP, option, value)
-        self._readers[connection] = name, BmpReader(name, self._dialect)
+        self._readers[connection] = name, BmpReader(name, self._dialect, unicast=self._unicast)
         self._selector.register(connection, selectors.EVENT_READ, connection)
         return []
 
@@ -77,19 +79,21 @@ class BmpSource:
 
     def _read(self, connection: socket.socket) -> list[Event]:
         name, reader = self._readers[connection]
-        remarks: list[Event] = []
+        events: list[Event] = []
         try:
             if data := connection.recv(_CHUNK):
-                return reader.feed(data)
+                events = reader.feed(data)
+                if not reader.closed:
+                    return events
         except BlockingIOError:
             return []
-        except (OSError, Fs2KernelError) as error:
-            remarks.append(Warn(name, f"connection closed: {error}"))
+        except OSError as error:
+            events.append(Warn(name, f"connection closed: {error}"))
         self._selector.unregister(connection)
         del self._readers[connection]
         with suppress(OSError):
             connection.close()
-        return remarks + reader.lost()
+        return events + reader.lost()
 
 
 def _plain_address(host: str) -> Address:
