@@ -4,19 +4,33 @@ from collections.abc import Iterable, Iterator
 from math import prod
 
 from fs2kernel import progress
-from fs2kernel.lower.form import Check, LoweredRule
+from fs2kernel.lower.bitwise import overlap
+from fs2kernel.lower.form import Check, LoweredRule, Pattern
 from fs2kernel.lower.program import Lowerer
-from fs2kernel.lower.ranges import Ranges, intersect
+from fs2kernel.lower.ranges import intersect
 from fs2kernel.rules import fields
 from fs2kernel.rules.fields import Family
 from fs2kernel.rules.rule import RuleSet
 
 _NEARLY_ALL = 0.9
-# Nearly all traffic has these values, however few of the field's values they are.
-_USUAL: dict[fields.Field, Ranges] = {
-    fields.PROTOCOL: ((fields.TCP, fields.TCP), (fields.UDP, fields.UDP)),
-    fields.PACKET_LENGTH: ((40, 1500),),
+# A rough picture of ordinary traffic: lowest value, highest value, share of packets. Fields
+# count as independent, and one that is not here as evenly spread.
+_Spread = tuple[tuple[int, int, float], ...]
+_PORTS = ((443, 443, 0.3), (80, 80, 0.05), (0, 1023, 0.1), (1024, 65535, 0.2), (32768, 65535, 0.35))
+_USUAL: dict[fields.Field, _Spread] = {
+    fields.PROTOCOL: ((fields.TCP, fields.TCP, 0.75), (fields.UDP, fields.UDP, 0.24)),
+    fields.DESTINATION_PORT: _PORTS,
+    fields.SOURCE_PORT: _PORTS,
+    fields.PACKET_LENGTH: ((40, 100, 0.4), (101, 1279, 0.2), (1280, 1500, 0.4)),
+    fields.DSCP: ((0, 0, 0.92), (1, 63, 0.08)),
+    fields.FRAGMENT: ((0, 0, 0.2), (1, 1, 0.79)),  # whole packets, mostly with Don't Fragment
+    fields.FLOW_LABEL: ((0, 0, 0.5), (1, 0xFFFFF, 0.5)),
+    fields.APN_SIZE: ((0, 0, 1.0),),
 }
+_USUAL_IPV6 = _USUAL | {fields.FRAGMENT: ((0, 0, 0.99),)}
+# ACK, PSH ACK, SYN, SYN ACK, FIN ACK and RST.
+_USUAL_FLAGS = {0x10: 0.6, 0x18: 0.33, 0x02: 0.02, 0x12: 0.02, 0x11: 0.02, 0x04: 0.01}
+_GLOBAL_IPV6 = Pattern(0x2 << 124, 0xF << 124)  # nearly all addresses in use lie in 2000::/4
 
 
 def lint(rule_set: RuleSet) -> list[str]:
@@ -36,26 +50,37 @@ def warnings_for(rules: Iterable[LoweredRule]) -> Iterator[str]:
         yield ": ".join(filter(None, (item.rule.where, f"rule {item.id} {finding}")))
 
 
-def covers_nearly_everything(item: LoweredRule) -> bool:
+def covers_nearly_everything(item: LoweredRule, least_share: float = _NEARLY_ALL) -> bool:
     """Judged by the share of ordinary traffic that the rule matches, not by its spelling."""
     family = item.rule.family
-    # All global IPv6 unicast lies in 2000::/3, so those three bits narrow nothing.
-    free_bits = 0b111 << 125 if family is Family.IPV6 else 0
-    for address in (item.destination, item.source):
-        if address.mask & ~free_bits or address.value != 1 << 125 & address.mask:
-            return False
-    # An upper bound, as the patterns may overlap.
-    chosen = prod(
-        min(1.0, sum(0.5 ** (mask & ~free_bits).bit_count() for _, mask in choice.patterns))
-        for choice in item.choices
-    )
+    addresses = {
+        fields.DESTINATION: _address_share(family, item.destination),
+        fields.SOURCE: _address_share(family, item.source),
+    }
+    for choice in item.choices:
+        # An upper bound, as the patterns may overlap.
+        total = sum(_address_share(family, pattern) for pattern in choice.patterns)
+        addresses[choice.field] = min(addresses[choice.field], total)
+    addressed = prod(addresses.values())
     shares = (prod(_share(family, check) for check in clause.checks) for clause in item.clauses)
-    return chosen * sum(shares) >= _NEARLY_ALL
+    return addressed >= least_share and addressed * sum(shares) >= least_share
+
+
+def _address_share(family: Family, pattern: Pattern) -> float:
+    mask = pattern.mask
+    if family is Family.IPV6 and overlap(pattern, _GLOBAL_IPV6):
+        mask &= ~_GLOBAL_IPV6.mask
+    return 0.5 ** mask.bit_count()
 
 
 def _share(family: Family, check: Check) -> float:
-    usual = _USUAL.get(check.field, ((0, check.mask),))
-    if check.field is fields.FRAGMENT:
-        usual = ((0, int(fields.Fragment.DONT) if family is Family.IPV4 else 0),)
-    taken = sum(high - low + 1 for low, high in intersect(check.ranges, usual))
-    return taken / sum(high - low + 1 for low, high in usual)
+    if check.field is fields.TCP_FLAGS:
+        usual = tuple((f & check.mask, f & check.mask, part) for f, part in _USUAL_FLAGS.items())
+    else:
+        known = _USUAL if family is Family.IPV4 else _USUAL_IPV6
+        usual = known.get(check.field, ((0, check.mask, 1.0),))
+    return sum(
+        part * (last - first + 1) / (high - low + 1)
+        for low, high, part in usual
+        for first, last in intersect(check.ranges, ((low, high),))
+    )

@@ -14,7 +14,7 @@ Network = IPv4Network | IPv6Network
 
 class ActionKind(StrEnum):
     ACCEPT = "accept"  # a rule with none of the others; it can shield traffic from later rules
-    DISCARD = "discard"  # a near-zero rate too
+    DISCARD = "discard"
     RATE_LIMIT = "rate-limit"
     MARK = "mark"
     REDIRECT = "redirect"
