@@ -13,6 +13,7 @@ struct operands {
 	struct budget bytes, packets, samples;
 	u32 policer, route; /* as they stand in the packet mark */
 	u32 apn_value, apn_mask;
+	u64 rule_id;
 };
 
 /* For each kind of action: the label of the best rule that has it, above that rule's operand. */
@@ -53,7 +54,7 @@ INLINE void offer_apn(struct outcome *outcome, const struct hit *hit)
 
 #pragma unroll
 	for (int field = 0; field < FS_APN_FIELDS; field++) {
-		u32 mask = FS_APN_FIELD_MASK(field);
+		u32 mask = fs_memory.header.apn_field_masks[field];
 
 		if (operands->apn_mask & mask && hit->label < outcome->apn_labels[field]) {
 			outcome->apn_labels[field] = hit->label;
@@ -155,7 +156,7 @@ INLINE struct note note_for(const struct outcome *outcome)
 		note.mask |= FS_ROUTE_MASK;
 	}
 	if (HAS(outcome, ACTION_APN))
-		note.apn = outcome->apn | FS_APN_GENERATION;
+		note.apn = outcome->apn | fs_memory.header.apn_generation;
 	return note;
 }
 
@@ -164,7 +165,8 @@ INLINE int act(struct hook hook, const struct outcome *outcome, u64 length, int 
 	int first_look = hook.place != SECOND_LOOK;
 
 	if (first_look && HAS(outcome, ACTION_SAMPLE))
-		sample(hook, &operands_of(outcome->sample)->samples);
+		sample(hook, &operands_of(outcome->sample)->samples,
+		       operands_of(outcome->sample)->rule_id);
 	if (HAS(outcome, ACTION_DISCARD))
 		return verdict(hook, 1);
 	if (first_look && HAS(outcome, ACTION_BYTE_RATE | ACTION_PACKET_RATE) &&

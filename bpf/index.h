@@ -370,7 +370,7 @@ INLINE void classify(struct packet *packet, struct outcome *outcome, int ipv6)
 		walk->next_phase = walk->continuing = 0;
 	if (BRANCHES(ipv6))
 		SPILL();
-	u64 root = READ_ONCE(fs_memory.header.roots[packet->view & (FS_VIEWS - 1)][ipv6]);
+	u64 root = READ_ONCE(fs_memory.header.views[packet->view & (FS_VIEWS - 1)].roots[ipv6]);
 
 	walk_index(walk, root, outcome, ipv6);
 	if (walk->best)

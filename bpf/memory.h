@@ -9,7 +9,11 @@ struct header {
 	struct budget samples; /* of all rules together */
 	u64 apart[4]; /* what is written stays out of the line that every packet reads */
 	u64 zero;
-	u32 roots[FS_VIEWS][2]; /* by view and family */
+	u32 apn_generation, apn_field_masks[9];
+	struct {
+		u32 roots[2]; /* by family */
+		u32 bounds_chains, unused;
+	} views[FS_VIEWS];
 };
 
 union memory {

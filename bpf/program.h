@@ -29,7 +29,8 @@ INLINE int run(struct hook hook)
 	if (!FS_IPV6_FIELDS || frame.ethertype != BE16(ETHERTYPE_IPV6) ||
 	    !parse_ipv6(&frame, &packet, &long_chain))
 		return verdict(hook, 0);
-	if (unlikely(long_chain) && FS_BOUNDS_CHAINS(forget(packet.view, packet.zero))) {
+	if (unlikely(long_chain) &&
+	    fs_memory.header.views[packet.view & (FS_VIEWS - 1)].bounds_chains) {
 		count(SLOT_LONG_CHAINS & packet.slot_mask, packet.length);
 		if (FS_DROPS_LONG_CHAINS)
 			return verdict(hook, 1);

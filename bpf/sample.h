@@ -3,7 +3,8 @@
 
 struct sample {
 	u64 time; /* since boot */
-	u32 slot, ifindex, length, outbound;
+	u64 rule_id;
+	u32 ifindex, length, outbound;
 	u16 tag_type, tag; /* a VLAN tag that was kept beside the frame, or zeros */
 	u8 frame[SAMPLE_SIZE];
 };
@@ -15,7 +16,7 @@ struct {
 } fs_samples SEC(".maps");
 #endif
 
-INLINE void sample(struct hook hook, struct budget *own)
+INLINE void sample(struct hook hook, struct budget *own, u64 rule_id)
 {
 	struct budget *shared = &fs_memory.header.samples;
 	u64 now = ticks_now();
@@ -31,7 +32,7 @@ INLINE void sample(struct hook hook, struct budget *own)
 	u64 length = frame_length(hook);
 
 	record->time = now >> 4;
-	record->slot = own->slot;
+	record->rule_id = rule_id;
 	record->ifindex = ifindex_of(hook);
 	record->length = length;
 	record->outbound = hook.place == OUTBOUND;

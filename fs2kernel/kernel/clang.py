@@ -4,6 +4,8 @@ import hashlib
 import os
 import shutil
 import subprocess
+import threading
+from contextlib import suppress
 from pathlib import Path
 
 from fs2kernel import progress
@@ -32,6 +34,16 @@ def build(source: str, cache: Path) -> bytes:
         write_atomically(entry, hashlib.sha256(code).digest() + code)
         _trim(cache)
     return code
+
+
+def build_soon(source: str, cache: Path) -> None:
+    """Fill the cache in the background. A failure shows when the object is really needed."""
+
+    def quietly() -> None:
+        with suppress(KernelError):
+            build(source, cache)
+
+    threading.Thread(target=quietly).start()
 
 
 def _read_cached(entry: Path) -> bytes | None:

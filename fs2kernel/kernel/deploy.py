@@ -1,7 +1,7 @@
 """Make a rule set the one in force, report on it, and take it away, on either back end."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
 
@@ -11,18 +11,20 @@ from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import devices as interfaces
 from fs2kernel.kernel.driver import Counters, Counts, Device, Driver, Load, Prepared
 from fs2kernel.kernel.plumbing import changes, health
-from fs2kernel.kernel.plumbing.plan import Plan
+from fs2kernel.kernel.plumbing.plan import Plan, is_limit
 from fs2kernel.kernel.plumbing.site import Site
 from fs2kernel.kernel.reports import Applied, DeviceChange, DeviceStatus, RuleLine, RuleStatus
-from fs2kernel.kernel.state import Store
+from fs2kernel.kernel.state import EDITED, Store, stored_rules
 from fs2kernel.kernel.survey import Installed, Survey
 from fs2kernel.lower.form import Program
 from fs2kernel.lower.lint import warnings_for
-from fs2kernel.rules.rule import RuleSet
+from fs2kernel.rules.rule import RuleSet, by_precedence
 from fs2kernel.settings import Settings
 
 # Seconds for packets that the old load has marked to get through its plumbing.
 _DRAIN = 0.05
+
+Keep = Callable[[Program, Prepared], None]
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +36,7 @@ class _Order:
     keep_going: bool
     dry_run: bool
     allow_empty: bool
+    live: Keep | None
 
 
 def apply(
@@ -44,7 +47,9 @@ def apply(
     keep_going: bool = False,
     dry_run: bool = False,
     allow_empty: bool = True,
+    live: Keep | None = None,
 ) -> Applied:
+    """`live` asks for a load that takes changes in place, and is called once it is in force."""
     if not rule_set.rules and not allow_empty:
         raise _nothing_to_apply(rule_set.refused, rule_set.warnings)
     if not devices:
@@ -56,7 +61,7 @@ def apply(
             survey = Survey(store)
             targets = interfaces.named(devices, survey.devices)
             site = Site(survey, targets, settings)
-            order = _Order(rule_set, targets, survey, site, keep_going, dry_run, allow_empty)
+            order = _Order(rule_set, targets, survey, site, keep_going, dry_run, allow_empty, live)
             return _apply_and_tidy(order, settings.backend)
     except KernelError as error:
         # Bad input is reported first, whatever the machine lacks.
@@ -152,6 +157,8 @@ def _apply_on(driver: Driver, why: str, order: _Order) -> Applied:
             survey.store.write(Load(prepared.token, driver.name, texts, refused, details))
             changes.install(plan, targets, program)
             prepared.activate()
+            if order.live:
+                order.live(program, prepared)
     modes: dict[Device, str] = {}
     if not order.dry_run:
         warnings += _remove_other_backends(driver, targets, survey)
@@ -172,7 +179,7 @@ def _apply_on(driver: Driver, why: str, order: _Order) -> Applied:
 def _prepare_what_fits(driver: Driver, order: _Order) -> tuple[Program, Plan, Prepared]:
     rule_set = order.rule_set
     while True:
-        program = order.site.lower(rule_set)
+        program = replace(order.site.lower(rule_set), live=bool(order.live))
         if not program.rules and not order.allow_empty:
             raise _nothing_to_apply(program.refused, program.warnings)
         if program.refused and not order.keep_going:
@@ -262,15 +269,22 @@ def _rule_statuses(
     load: Load, counters: Counters, plan: Plan, devices: list[Device]
 ) -> tuple[RuleStatus, ...]:
     policed, troubles = health.policed(plan), health.troubles(plan, devices)
-    inline, nothing = set(plan.inline), Counts()
+    inline, nothing, order = set(plan.inline), Counts(), list(load.rules)
+    if load.details.get(EDITED):
+        rules = stored_rules(load)
+        order = [key for key in order if key not in rules]
+        order += [rule.id for rule in by_precedence(rules.values())]
+        if not plan.policers:
+            rates = {key: (r.actions.byte_rate, r.actions.packet_rate) for key, r in rules.items()}
+            inline = {key for key, pair in rates.items() if any(map(is_limit, pair))}
     return tuple(
         RuleStatus(
             rule_id,
-            text,
+            load.rules[rule_id],
             counters.rules.get(rule_id, nothing),
             ("tc",) * (rule_id in policed) + ("inline",) * (rule_id in inline),
             policed.get(rule_id),
             troubles.get(rule_id),
         )
-        for rule_id, text in load.rules.items()
+        for rule_id in order
     )

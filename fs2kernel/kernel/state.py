@@ -6,14 +6,19 @@ import os
 import stat
 import tempfile
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from fs2kernel.errors import KernelError
+from fs2kernel.errors import KernelError, RuleError
+from fs2kernel.formats.text_reader import parse_rule
 from fs2kernel.kernel.devices import namespace_id
 from fs2kernel.kernel.driver import Load
+from fs2kernel.rules.rule import Rule
 
 FORMAT_VERSION = 1
+EDITED = "edited"  # in `Load.details`: the rules are no longer in precedence order
+_JOURNAL_SLACK = 50_000
 _OTHER_DIRECTORY = "name another directory with --state-dir"
 
 
@@ -64,7 +69,9 @@ class Store:
             if document["version"] > FORMAT_VERSION:
                 raise KernelError(f"{path} is from a newer fs2kernel", "upgrade fs2kernel")
             rules, refused, details = document["rules"], document["refused"], document["details"]
-            return Load(token, backend, dict(rules), list(refused), dict(details))
+            load = Load(token, backend, dict(rules), list(refused), dict(details))
+            _replay(self.journal_path(backend, token), load)
+            return load
         except (OSError, ValueError, KeyError, TypeError):
             return None
 
@@ -80,8 +87,68 @@ class Store:
     def keep_only(self, loads: Collection[tuple[str, str]]) -> None:
         """Delete the files of all loads but these, given as back end and token."""
         kept = {self._path(backend, token) for backend, token in loads}
-        for path in set(self._folder.glob("*.json")) - kept:
+        kept |= {self.journal_path(backend, token) for backend, token in loads}
+        for path in {*self._folder.glob("*.json"), *self._folder.glob("*.journal")} - kept:
             path.unlink(missing_ok=True)
+
+    def journal_path(self, backend: str, token: str) -> Path:
+        return self._path(backend, token).with_suffix(".journal")
 
     def _path(self, backend: str, token: str) -> Path:
         return self._folder / f"{backend}-{token}.json"
+
+
+class Journal:
+    """The edits to a live load, one batch a line, so that none has to rewrite the load's file."""
+
+    def __init__(self, store: Store, backend: str, token: str, rules: int) -> None:
+        self._store, self._name = store, (backend, token)
+        self._path = store.journal_path(backend, token)
+        self._room = rules + _JOURNAL_SLACK
+
+    def append(
+        self,
+        put: dict[str, str],
+        drop: list[str],
+        details: dict[str, dict[str, Any]],
+        refused: list[dict[str, Any]] | None,
+    ) -> None:
+        try:
+            with self._path.open("a") as file:
+                file.write(json.dumps([put, drop, details, refused]) + "\n")
+        except OSError as error:
+            problem = f"cannot write {self._path}: {error.strerror}"
+            raise KernelError(problem, _OTHER_DIRECTORY) from error
+        self._room -= len(put) + len(drop) + len(refused or ())
+        if self._room < 0:
+            with self._store.locked():
+                if load := self._store.read(*self._name):
+                    self._store.write(load)
+                self._path.unlink(missing_ok=True)
+            self._room = (len(load.rules) if load else 0) + _JOURNAL_SLACK
+
+
+def _replay(journal: Path, load: Load) -> None:
+    with suppress(FileNotFoundError), journal.open("rb") as lines:
+        load.details[EDITED] = True
+        for line in lines:
+            if not line.endswith(b"\n"):
+                break  # it is being written, or its writer was killed
+            put, drop, details, refused = json.loads(line)
+            load.rules.update(put)
+            for name, entries in details.items():
+                load.details[name].update(entries)
+            for mapping in (load.rules, *(load.details[name] for name in details)):
+                for rule_id in drop:
+                    mapping.pop(rule_id, None)
+            if refused is not None:
+                load.refused[:] = refused
+
+
+def stored_rules(load: Load) -> dict[str, Rule]:
+    """By id. A hook's guard rules are left out: no rule text can name their group."""
+    rules = {}
+    for rule_id, text in load.rules.items():
+        with suppress(RuleError):
+            rules[rule_id] = parse_rule(text)[0]
+    return rules

@@ -7,11 +7,12 @@ from typing import Any
 
 from fs2kernel.backends.xdp.source import TC_PROGRAMS
 from fs2kernel.errors import KernelError
-from fs2kernel.kernel import libbpf, offloads, xdp_attach
+from fs2kernel.kernel import clang, libbpf, offloads, xdp_attach
 from fs2kernel.kernel.devices import has_ethernet_header
 from fs2kernel.kernel.driver import Attachment, Counters, Device, Load, SampleFeed
 from fs2kernel.kernel.tc import hooks
 from fs2kernel.kernel.xdp_attach import Attached
+from fs2kernel.kernel.xdp_editor import XdpEditor
 from fs2kernel.kernel.xdp_program import Layout, LoadedProgram, ProgramState, program_state
 from fs2kernel.kernel.xdp_samples import RingFeed
 from fs2kernel.lower.form import Program
@@ -45,11 +46,7 @@ class XdpDriver:
             return state.counters()
 
     def samples(self, load: Load) -> SampleFeed | None:
-        return (
-            RingFeed(int(load.token), load.details["slots"])
-            if load.details.get("samples")
-            else None
-        )
+        return RingFeed(int(load.token)) if load.details.get("samples") else None
 
     def remove(self, devices: Sequence[Device]) -> None:
         for device, outbound in product(devices, TC_PROGRAMS):
@@ -69,6 +66,7 @@ class PreparedXdp:
     ) -> None:
         self._loaded, self._current = loaded, current
         self._wanted_mode, self._previous = program.settings.attach, previous
+        self._cache = program.settings.state_dir / "cache"
         self._outbound = {
             port.device for view in program.views if view.outbound for port in view.ports
         }
@@ -90,6 +88,11 @@ class PreparedXdp:
             self._loaded.state.inherit_budgets(old)
             self._attach_everywhere()
             self._loaded.state.carry(old.counters())
+
+    def editor(self) -> XdpEditor:
+        if other := self._loaded.compiled.other_source:
+            clang.build_soon(other, self._cache)
+        return XdpEditor(self._loaded.fd, self._loaded.compiled)
 
     def close(self) -> None:
         self._loaded.close()

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from typing import NamedTuple, Self
 
 from fs2kernel.backends.xdp import compile_program
-from fs2kernel.backends.xdp.hits import BUDGET, RATES, SLOT_LONG_CHAINS
+from fs2kernel.backends.xdp.hits import BUDGET, RATES, SLOT_LONG_CHAINS, Hit
 from fs2kernel.backends.xdp.memory import offset_of
 from fs2kernel.backends.xdp.source import COUNTERS_MAP, PROGRAM_NAME
 from fs2kernel.kernel import libbpf, toolchains
@@ -19,7 +19,7 @@ from fs2kernel.lower.form import Program
 
 
 class Layout(NamedTuple):
-    """Where a program keeps each rule's state, by rule id."""
+    """Where a program keeps each rule's state, by rule id. Limiter 0 is none."""
 
     slots: Mapping[str, int]
     limiters: Mapping[str, int]
@@ -59,16 +59,30 @@ class ProgramState:
     def inherit_budgets(self, old: "ProgramState") -> None:
         """A rule whose rate is the same stays as far into its budget as it was."""
         for rule_id, limiter in self._layout.limiters.items():
-            if old_limiter := old._layout.limiters.get(rule_id):
-                for budget in (0, BUDGET.size):
-                    here, there = offset_of(limiter) + budget, offset_of(old_limiter) + budget
-                    due, _, *old_cost, _ = BUDGET.unpack_from(old.memory, there)
-                    _, burst, *cost, slot = BUDGET.unpack_from(self.memory, here)
-                    if cost == old_cost:
-                        BUDGET.pack_into(self.memory, here, due, burst, *cost, slot)
+            if limiter and (old_limiter := old._layout.limiters.get(rule_id)):
+                self._inherit(limiter, old.memory, old_limiter)
+
+    def succeed(self, old: Hit, new: Hit) -> None:
+        """Give a rule's new form the counts and the budgets of its old one."""
+        rated = old.action & RATES and new.action & RATES
+        if rated:
+            self._inherit(new.operands, self.memory, old.operands)
+        size, lanes = 32 if rated else 16, range(0, len(self._counters), self._lane_size)
+        starts = (lane + 16 * old.slot for lane in lanes)
+        total = sum(int.from_bytes(self._counters[at : at + size], "little") for at in starts)
+        carried = lanes[-1] + 16 * new.slot
+        self._counters[carried : carried + size] = total.to_bytes(size, "little")
+
+    def _inherit(self, limiter: int, old_memory: mmap.mmap, old_limiter: int) -> None:
+        for budget in (0, BUDGET.size):
+            here, there = offset_of(limiter) + budget, offset_of(old_limiter) + budget
+            _, _, *old_cost, _ = BUDGET.unpack_from(old_memory, there)
+            _, _, *cost, _ = BUDGET.unpack_from(self.memory, here)
+            if cost == old_cost:
+                self.memory[here : here + 8] = old_memory[there : there + 8]
 
     def _words_of(self, rule_id: str) -> int:
-        return 4 if rule_id in self._layout.limiters else 2
+        return 4 if self._layout.limiters.get(rule_id) else 2
 
 
 def open_maps(program_fd: int, stack: ExitStack) -> dict[str, int]:
@@ -98,6 +112,7 @@ class LoadedProgram:
         toolchain = toolchains.named(program.settings)  # a missing tool, before the long work
         seeds = random.Random(secrets.randbits(128))
         compiled = compile_program(program, seeds, mtu=mtu, metadata=libbpf.has_xdp_metadata())
+        self.compiled = compiled
         self.strategy, self.samples = compiled.strategy, compiled.samples
         self.layout = Layout(
             {rule_id: hit.slot for rule_id, hit in compiled.hits.items()},

@@ -4,7 +4,6 @@ import ctypes
 import socket
 import struct
 import time
-from collections.abc import Mapping
 from contextlib import ExitStack
 
 from fs2kernel.backends.xdp.source import SAMPLES_MAP
@@ -14,13 +13,12 @@ from fs2kernel.kernel.driver import Sample
 from fs2kernel.kernel.xdp_program import open_maps
 from fs2kernel.lower.form import SAMPLE_SIZE
 
-_RECORD = struct.Struct(f"Q4I2H{SAMPLE_SIZE}s")
+_RECORD = struct.Struct(f"2Q3I2H{SAMPLE_SIZE}s")
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t)
 
 
 class RingFeed:
-    def __init__(self, program_id: int, slots: Mapping[str, int]) -> None:
-        self._ids = {slot: rule_id for rule_id, slot in slots.items()}
+    def __init__(self, program_id: int) -> None:
         self._records: list[bytes] = []
         self._callback = _Callback(self._take)
         with ExitStack() as stack:
@@ -51,11 +49,11 @@ class RingFeed:
         return 0
 
     def _sample(self, record: bytes, boot: int) -> Sample:
-        since_boot, slot, ifindex, length, outbound, tag_type, tag, frame = _RECORD.unpack(record)
+        since_boot, rule, ifindex, length, outbound, tag_type, tag, frame = _RECORD.unpack(record)
         if tag_type:
             frame, length = frame[:12] + struct.pack("!HH", tag_type, tag) + frame[12:], length + 4
         kept = frame[: min(length, SAMPLE_SIZE)]
-        return Sample(self._ids[slot], boot + since_boot, ifindex, bool(outbound), length, kept)
+        return Sample(f"{rule:016x}", boot + since_boot, ifindex, bool(outbound), length, kept)
 
 
 def _sole_reader(program_id: int) -> socket.socket:

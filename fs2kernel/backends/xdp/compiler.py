@@ -7,12 +7,14 @@ from random import Random
 from fs2kernel.backends.xdp import source
 from fs2kernel.backends.xdp.code import code_classifier, comparisons
 from fs2kernel.backends.xdp.hits import Action, Hit, Hits
+from fs2kernel.backends.xdp.live import LiveTable, live_classifier
 from fs2kernel.backends.xdp.memory import SLACK, Memory, power_of_two_above
 from fs2kernel.backends.xdp.source import TC_PROGRAMS
 from fs2kernel.backends.xdp.table import table_classifier
 from fs2kernel.errors import KernelError
-from fs2kernel.lower.form import Program
+from fs2kernel.lower.form import MOST_APN_PARTS, Program
 from fs2kernel.lower.marks import mark_slice
+from fs2kernel.settings import Settings
 
 # Up to here `code` is no slower, and it is the easier to read.
 _CODE_IS_QUICK = 64
@@ -20,6 +22,8 @@ _CODE_IS_QUICK = 64
 LONGEST_PROGRAM = 32767
 _CODE_FITS = 2500  # a comparison takes up to about twelve instructions
 _FEWEST_COUNTERS = 256
+_LIVE_MEMORY, _LIVE_COUNTERS = 1 << 23, 1 << 15
+_NOTED = Action.POLICER | Action.ROUTE | Action.APN  # carried out by tc
 _RING_SIZE, _UNUSED_RING_SIZE = 1 << 20, 1 << 16
 
 
@@ -35,6 +39,10 @@ class Compiled:
     memory_size: int
     counters_size: int  # for each CPU
     ring_size: int
+    space: Memory
+    live: LiveTable | None  # for a program that takes changes in place
+    # What such a program becomes when its first mark or APN action comes, or its last goes.
+    other_source: str | None
 
 
 def compile_c(program: Program) -> str:
@@ -51,67 +59,88 @@ def compile_program(
     metadata: bool = True,
 ) -> Compiled:
     """`random` supplies the hash seeds. `metadata` says that the kernel has XDP's data_meta."""
-    settings, strategy = program.settings, _strategy(program)
+    settings = program.settings
+    # Neither comparisons nor bcc's bounded walk can take a change in place.
+    live = program.live and settings.strategy != "code" and settings.toolchain != "bcc"
+    strategy = "table" if live else _strategy(program)
     memory = Memory(len(program.views))
     hits = Hits(program, memory, mtu)
-    if strategy == "code":
+    for number, view in enumerate(program.views):
+        memory.set_bounds_chains(number, view.bounds_chains)
+    plan = program.apn
+    apn_masks = [field.mask for field in (plan.form_field, *plan.part_fields)] if plan else []
+    memory.set_apn(plan.generation if plan else 0, apn_masks)
+    table = LiveTable(program, hits, memory, random) if live else None
+    if table:
+        classifier = live_classifier()
+    elif strategy == "code":
         classifier = code_classifier(program, hits)
     else:
         classifier = table_classifier(program, hits, memory, random)
     if program.bounds_chains and classifier.constants["FS_IPV6_FIELDS"] == "0":
         # No IPv6 rule can match, but long chains are still counted.
         classifier.constants["FS_IPV6_FIELDS"] = "FIELD_DESTINATION"
-    octets, marks, actions = bytes(memory.octets), mark_slice(settings.mark_mask), hits.actions
+    actions, notes = hits.actions, bool(hits.actions & _NOTED)
+    if live:
+        actions = Action(sum(Action))
+        size = memory.size(times=3, least=_LIVE_MEMORY)
+        hits.most_slots = counters = power_of_two_above(hits.slots * 2, _LIVE_COUNTERS)
+    else:
+        size, counters = memory.size(), power_of_two_above(hits.slots, _FEWEST_COUNTERS)
+    octets = bytes(memory.octets)
     outbound, samples = any(view.outbound for view in program.views), Action.SAMPLE in actions
     groups = {item.rule.actions.group for item in program.rules}
-    notes = bool(actions & (Action.POLICER | Action.ROUTE | Action.APN))
-    in_tc = (TC_PROGRAMS[False],) * notes + (TC_PROGRAMS[True],) * outbound
-    counters = power_of_two_above(hits.slots, _FEWEST_COUNTERS)
     ring_size = _RING_SIZE if samples else _UNUSED_RING_SIZE
     constants: dict[str, int | str] = {
-        "FS_ACTIONS": int(actions),
+        **_site_constants(settings),
         "FS_SEVERAL_HITS": int(Action.CONTINUE in actions or len(groups) > 1),
-        **_apn_constants(program),
-        "FS_WALKS_CHAIN": int(program.bounds_chains),
-        "FS_BOUNDS_CHAINS(view)": _bounding_views(program),
-        "FS_DROPS_LONG_CHAINS": int(settings.long_chains == "drop"),
-        "FS_LEAVES_NOTES": int(notes),
+        "FS_WALKS_CHAIN": int(live or program.bounds_chains),
         "FS_HAS_METADATA": int(metadata),
         "FS_OUTBOUND": int(outbound),
         "FS_VIEWS": memory.views,
         "FS_VIEW_OF(ifindex, outbound)": _view_expression(program),
-        "FS_POLICER_MASK": f"{marks.policer.mask:#x}U",
-        "FS_ROUTE_MASK": f"{marks.route.mask:#x}U",
         "FS_COUNTERS": counters,
         "FS_RING_SIZE": ring_size,
-        "FS_MEMORY_SIZE": memory.size,
+        "FS_MEMORY_SIZE": size,
         "FS_MEMORY_CONTENT": source.initializer(octets) if standalone else "",
     }
-    text = source.assemble(constants, classifier)
-    sizes = (memory.size + SLACK, counters * 16, ring_size)
-    return Compiled(strategy, text, octets, hits.by_id, in_tc, samples, *sizes)
+
+    def text(notes: bool) -> str:
+        apn_fields = 1 + MOST_APN_PARTS if live else len(apn_masks)
+        for_notes = {
+            "FS_ACTIONS": int(actions if notes else actions & ~_NOTED),
+            "FS_LEAVES_NOTES": int(notes),
+            "FS_APN_FIELDS": apn_fields if notes else 0,
+        }
+        return source.assemble(constants | for_notes, classifier)
+
+    return Compiled(
+        strategy=strategy,
+        source=text(notes),
+        memory=octets,
+        hits=hits.by_id,
+        tc_programs=(TC_PROGRAMS[False],) * notes + (TC_PROGRAMS[True],) * outbound,
+        samples=samples,
+        memory_size=size + SLACK,
+        counters_size=counters * 16,
+        ring_size=ring_size,
+        space=memory,
+        live=table,
+        other_source=text(not notes) if live else None,
+    )
 
 
-def _apn_constants(program: Program) -> dict[str, int | str]:
-    points, plan = program.settings.code_points, program.apn
-    masks = [field.mask for field in (plan.form_field, *plan.part_fields)] if plan else []
+def _site_constants(settings: Settings) -> dict[str, int | str]:
+    points, marks = settings.code_points, mark_slice(settings.mark_mask)
+    sizes = "".join(f"(type) == {key} ? {size} : " for key, size in points.apn_id_sizes.items())
     return {
         "FS_APN_OPTION": points.apn_option,
         "FS_APN_TLV": points.apn_srh_tlv,
-        "FS_APN_SIZE_OF(key)": _table_expression(points.apn_id_sizes),
-        "FS_APN_GENERATION": plan.generation if plan else 0,
-        "FS_APN_FIELDS": len(masks),
-        "FS_APN_FIELD_MASK(key)": _table_expression(dict(enumerate(masks))),
+        "FS_APN_SIZE_OF(type)": f"({sizes}0)",
+        "FS_DROPS_LONG_CHAINS": int(settings.long_chains == "drop"),
+        "FS_POLICER_MASK": f"{marks.policer.mask:#x}U",
+        "FS_ROUTE_MASK": f"{marks.route.mask:#x}U",
     }
-
-
-def _table_expression(table: dict[int, int]) -> str:
-    return f"({''.join(f'(key) == {key} ? {value:#x} : ' for key, value in table.items())}0)"
-
-
-def _bounding_views(program: Program) -> str:
-    others = [number for number, view in enumerate(program.views) if not view.bounds_chains]
-    return f"({' && '.join(f'(view) != {number}' for number in others) or 1})"
 
 
 def _view_expression(program: Program) -> str:

@@ -5,7 +5,7 @@ import struct
 from enum import IntFlag
 from typing import NamedTuple
 
-from fs2kernel.backends.xdp.memory import Memory
+from fs2kernel.backends.xdp.memory import Memory, MemoryFullError
 from fs2kernel.lower.form import SAMPLING_RULES, Effect, LoweredRule, Program
 from fs2kernel.lower.marks import mark_slice
 
@@ -16,7 +16,7 @@ _TICKS_PER_SECOND = 16 * 10**9
 # Bounds that keep the limiter's sums inside 64 bits: about two years, and a byte in 18 minutes.
 _LONGEST_TIME = 1 << 60
 _DEAREST_BYTE = 1 << 44
-_LAST_LABEL = (1 << 32) - 1
+LAST_LABEL = (1 << 32) - 1
 
 
 class Action(IntFlag):
@@ -55,9 +55,10 @@ class Hits:
         self._marks = mark_slice(program.settings.mark_mask)
         self._words: dict[Effect, int] = {}
         self.slots = _FIRST_SLOT
-        gap = _LAST_LABEL // (len(program.rules) + 1)  # room to insert rules later
+        self.most_slots = math.inf  # until the program has its counters
+        gap = LAST_LABEL // (len(program.rules) + 1)  # room to insert rules later
         self.by_id = {
-            item.id: self._hit(item, position * gap)
+            item.id: self.add(item, position * gap)
             for position, item in enumerate(program.rules, 1)
             if item.clauses
         }
@@ -68,17 +69,18 @@ class Hits:
         """Every kind of action in use."""
         return Action(sum(kind for kind in Action if any(w & kind for w in self._words.values())))
 
-    def _hit(self, item: LoweredRule, label: int) -> Hit:
+    def add(self, item: LoweredRule, label: int) -> Hit:
+        if self.slots + 2 > self.most_slots:
+            raise MemoryFullError
         word = self._words.get(item.effect)
         if word is None:
             word = self._words[item.effect] = _action_word(item.effect)
-        hit = Hit(
-            label, self.slots, word, self._operands(item.effect) if word & _WITH_OPERANDS else 0
-        )
+        hit = Hit(label, self.slots, word, self._operands(item) if word & _WITH_OPERANDS else 0)
         self.slots += 2 if word & RATES else 1
         return hit
 
-    def _operands(self, effect: Effect) -> int:
+    def _operands(self, item: LoweredRule) -> int:
+        effect = item.effect
         burst, marks = self._settings.burst, self._marks
         record = self._budget(effect.byte_rate, burst, self._mtu, _DEAREST_BYTE)
         record += self._budget(effect.packet_rate, burst, 1, _LONGEST_TIME)
@@ -88,6 +90,7 @@ class Hits:
                 marks.route.holding(effect.route or 0),
             )
             record += self._sample_budget(1) + struct.pack("4I", *numbers, *(effect.apn or (0, 0)))
+            record += struct.pack("Q", int(item.id, 16))
         return self._memory.add(record)
 
     def _sample_budget(self, rules: int) -> bytes:

@@ -31,14 +31,19 @@ Chain = list[Entry | Probe]
 
 
 class IndexBuilder:
-    def __init__(self, family: Family, shapes: Shapes, random: Random) -> None:
+    def __init__(
+        self, family: Family, shapes: Shapes, random: Random, *, prunes: bool = True
+    ) -> None:
+        """Unless it `prunes`, probes get label 0, and so are never skipped."""
+        self._prunes = prunes
         self._cutter = Cutter(family, shapes, random)
         self._address_bits = sum(address_bits(family))
         self.hashed_bits = 0
 
-    def build(self, entries: list[Entry]) -> Chain:
-        """`entries` are in order of label, and so is every chain."""
-        return self._chain(entries, 0, 0, _PIECES_PER_ENTRY)
+    def build(self, entries: list[Entry], depth: int = 0, whole: float = 1) -> Chain:
+        """`entries` are in order of label, and so is every chain. They lie behind `depth` probes,
+        and there are `whole` rules for each of them."""
+        return self._chain(entries, 0, depth, max(1, _PIECES_PER_ENTRY * whole))
 
     def _chain(self, entries: list[Entry], known: int, depth: int, growth: float) -> Chain:
         """`known` is the key bits that earlier probes have hashed."""
@@ -69,4 +74,4 @@ class IndexBuilder:
             if len(bucket) > SHORT_CHAIN:
                 crowd = [entry for entry in bucket if isinstance(entry, Entry)]
                 buckets[key] = self._chain(crowd, known | mask, depth + 1, growth)
-        return Probe(entries[0].label, mask, buckets)
+        return Probe(entries[0].label * self._prunes, mask, buckets)

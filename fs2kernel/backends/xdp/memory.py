@@ -3,7 +3,10 @@
 A reference is a cell's number, then its kind, then eight filter bits that only a hash slot uses.
 """
 
+import mmap
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fs2kernel.errors import KernelError
 from fs2kernel.rules.fields import Family
@@ -16,7 +19,8 @@ KIND_PHASE = 3 << FILTER_BITS
 REFERENCE_SHIFT = FILTER_BITS + 2
 _MAX_SIZE = CELL_SIZE << (32 - REFERENCE_SHIFT)
 _SMALLEST = 4096
-_ROOTS = CELL_SIZE + 8  # in struct header
+_APN, _VIEWS = CELL_SIZE + 8, CELL_SIZE + 48  # in struct header
+_VIEW = struct.Struct("4I")
 SLACK = 4 * CELL_SIZE  # behind the last cell, where the verifier thinks a record could end
 
 
@@ -28,27 +32,50 @@ def power_of_two_above(number: int, least: int) -> int:
     return max(least, 1 << (number - 1).bit_length())
 
 
+class MemoryFullError(KernelError):
+    def __init__(self) -> None:
+        super().__init__(f"the XDP index outgrows {_MAX_SIZE >> 20} MB", "use fewer rules")
+
+
 class Memory:
+    """Built in a buffer of its own. A live program's then moves into the kernel's map."""
+
     def __init__(self, views: int) -> None:
         self.views = power_of_two_above(views, 1)
-        self.octets = bytearray()
-        self.add(bytes(_ROOTS + 8 * self.views))
+        self.octets: bytearray | mmap.mmap = bytearray()
+        self.words = memoryview(b"").cast("I")  # once moved; a store to one of these is atomic
+        self.used, self._room = 0, _MAX_SIZE
+        self.add(bytes(_VIEWS + _VIEW.size * self.views))
 
     def add(self, record: bytes) -> int:
         """Append a record, padded to whole cells, and return its reference."""
-        start = len(self.octets)
-        if start + len(record) > _MAX_SIZE:
-            raise KernelError(f"the XDP index outgrows {_MAX_SIZE >> 20} MB", "use fewer rules")
-        self.octets += record
         if len(record) % CELL_SIZE:
-            self.octets += bytes(-len(record) % CELL_SIZE)
+            record += bytes(-len(record) % CELL_SIZE)
+        start, end = self.used, self.used + len(record)
+        if end > self._room:
+            raise MemoryFullError
+        self.octets[start:end] = record
+        self.used = end
         return start // CELL_SIZE << REFERENCE_SHIFT
 
-    def set_root(self, view: int, family: Family, reference: int) -> None:
-        offset = _ROOTS + view * 8 + (family - 1) * 4
-        struct.pack_into("I", self.octets, offset, reference)
+    def number_at(self, offset: int) -> int:
+        return int(struct.unpack_from("Q", self.octets, offset)[0])
 
-    @property
-    def size(self) -> int:
+    def set_root(self, view: int, family: Family, reference: int) -> None:
+        struct.pack_into("I", self.octets, _VIEWS + view * _VIEW.size + (family - 1) * 4, reference)
+
+    def set_bounds_chains(self, view: int, bounds: bool) -> None:
+        self.octets[_VIEWS + view * _VIEW.size + 8] = bounds
+
+    def set_apn(self, generation: int, field_masks: list[int]) -> None:
+        struct.pack_into(f"{1 + len(field_masks)}I", self.octets, _APN, generation, *field_masks)
+
+    def size(self, times: int = 1, least: int = _SMALLEST) -> int:
         """A power of two, so that a mask proves every access to the verifier."""
-        return power_of_two_above(len(self.octets), _SMALLEST)
+        return min(power_of_two_above(self.used * times, least), _MAX_SIZE)
+
+    @contextmanager
+    def moved_to(self, mapping: mmap.mmap) -> Iterator[None]:
+        self.octets, self._room = mapping, len(mapping) - SLACK
+        with memoryview(mapping) as octets, octets.cast("I") as self.words:
+            yield

@@ -20,10 +20,10 @@ from fs2kernel.rules.fields import Family, Field
 
 # The verifier walks each of these steps anew, so more of them make every load slower.
 _MOST_INLINE_STEPS = 32
-_MOST_PHASED_STEPS = 8  # these also carry out actions, and cost the verifier far more
+MOST_PHASED_STEPS = 8  # these also carry out actions, and cost the verifier far more
 _MOST_BCC_STEPS = 192
 
-_LAYOUT = {
+LAYOUT = {
     "KEY_WORDS": key.KEY_WORDS,
     "WORD_LANES": key.WORD_LANES,
     "WORD_FLAGS": key.WORD_FLAGS,
@@ -46,7 +46,7 @@ _LAYOUT = {
 
 
 def table_classifier(program: Program, hits: Hits, space: Memory, random: Random) -> Classifier:
-    constants: dict[str, int | str] = dict(_LAYOUT)
+    constants: dict[str, int | str] = dict(LAYOUT)
     shapes = Shapes()
     longest: dict[Family, int] = {}
     features: dict[Family, Feature] = {}
@@ -80,7 +80,7 @@ def _inline_steps(program: Program, longest: int, features: dict[Family, Feature
     steps = -(-longest // 8) * 8 or 8
     if program.settings.toolchain != "bcc":
         phased = any(Feature.PHASES in needed for needed in features.values())
-        return min(steps, _MOST_PHASED_STEPS if phased else _MOST_INLINE_STEPS)
+        return min(steps, MOST_PHASED_STEPS if phased else _MOST_INLINE_STEPS)
     # bcc cannot build the callbacks that bpf_loop() needs, so there the whole walk is inline.
     if steps > _MOST_BCC_STEPS:
         raise KernelError(
@@ -98,7 +98,7 @@ def _phases(
     for rules, new_group in view.stages(family):
         entries: tuple[list[Entry], list[Entry]] = ([], [])
         for item in progress.track(rules, "Indexing rules"):
-            entries[item.effect.continues].extend(_entries(item, hits.by_id[item.id], shapes))
+            entries[item.effect.continues].extend(entries_of(item, hits.by_id[item.id], shapes))
         flags = Phase.NEW_STAGE | Phase.NEW_GROUP if new_group else Phase.NEW_STAGE
         for kind, part in zip((Phase(0), Phase.CONTINUING), entries, strict=True):
             if part:
@@ -106,7 +106,7 @@ def _phases(
                 flags = Phase(0)
 
 
-def _entries(item: LoweredRule, hit: Hit, shapes: Shapes) -> Iterator[Entry]:
+def entries_of(item: LoweredRule, hit: Hit, shapes: Shapes) -> Iterator[Entry]:
     value, mask = key.rule_pattern(item)
     alternatives, choices = _spread(item) if item.choices else ((ANY_ADDRESS,), ())
     for clause in item.clauses:

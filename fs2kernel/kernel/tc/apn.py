@@ -46,7 +46,7 @@ def hook_on(device: Device, detour: Device | None) -> Hook:
 def start(settings: Settings, places: Sequence[Hook]) -> None:
     with ExitStack() as stack:
         if (program_id := _program_id()) is None:
-            code = clang.build(_source(), settings.state_dir / "cache")
+            code = clang.build(source(), settings.state_dir / "cache")
             built = stack.enter_context(libbpf.BpfObject(code))
             built.load(_PROGRAM)
             fd = built.program_fd(_PROGRAM)
@@ -98,7 +98,7 @@ def results(counters: int) -> Results:
     return Results(*map(sum, zip(*_RESULTS.iter_unpack(each_cpu), strict=True)))
 
 
-def _source() -> str:
+def source() -> str:
     defines = {
         "MAX_VLAN_TAGS": MAX_VLAN_TAGS,
         "MAX_CHAIN": MAX_CHAIN,

@@ -36,13 +36,16 @@ def require_toolchain() -> None:
     libbpf.library()
 
 
+def source() -> str:
+    defines = f"#define MAX_VLAN_TAGS {MAX_VLAN_TAGS}\n#define TARGETS {_TARGETS}\n"
+    return defines + header("kernel.h") + header("tc/steer.h")
+
+
 def start(settings: Settings, copying: Sequence[Hook]) -> None:
     """Make the hop device work, and have copies made at these hooks."""
     hop = links.ensure_ifb(links.HOP)
     if hooks.attached_program(hop, True, _PRIORITY) is None:
-        defines = f"#define MAX_VLAN_TAGS {MAX_VLAN_TAGS}\n#define TARGETS {_TARGETS}\n"
-        source = defines + header("kernel.h") + header("tc/steer.h")
-        with libbpf.BpfObject(clang.build(source, settings.state_dir / "cache")) as built:
+        with libbpf.BpfObject(clang.build(source(), settings.state_dir / "cache")) as built:
             built.load(_PROGRAM)
             hooks.attach_program(hop, True, _PRIORITY, built.program_fd(_PROGRAM), _PROGRAM)
     route, policer = mark_slice(settings.mark_mask)

@@ -1,0 +1,169 @@
+"""Changing an index while packets walk it.
+
+New cells are written aside and then linked in by one store, and a rule is struck out by one
+store, so a packet sees each change whole or not at all. No cell is ever used twice: when the
+memory is full, a fresh load takes over.
+
+Probes lead their chains and have label 0, so no insert has to keep their labels up to date.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from operator import attrgetter
+from random import Random
+
+from fs2kernel.backends.xdp import key
+from fs2kernel.backends.xdp.cells import CellWriter
+from fs2kernel.backends.xdp.cuts import Entry
+from fs2kernel.backends.xdp.index import IndexBuilder, Probe
+from fs2kernel.backends.xdp.memory import FILTER_BITS, KIND_PROBE, Memory, offset_of
+from fs2kernel.backends.xdp.shapes import Shapes
+from fs2kernel.rules.fields import Family
+
+KEY_WORDS = {Family.IPV4: key.WORD_ADDRESS + 1, Family.IPV6: key.KEY_WORDS}
+
+# Places in a cell, in 32-bit words: see bpf/index.h.
+_PROBE_NEXT, _PROBE_TABLE, _PROBE_SHIFT, _PROBE_SEED = 1, 2, 3, 4
+_RULE_NEXT, _RULE_FLAGS_VALUE = 4, 6
+_NO_PACKETS_FLAGS = 0xFFFFFFFF
+_FILTER = (1 << FILTER_BITS) - 1
+_CROWD = 8
+
+
+def word_of(reference: int) -> int:
+    return offset_of(reference) // 4
+
+
+@dataclass(slots=True)
+class _Probe:
+    mask: int
+    built: int  # entries
+    added: int = 0
+
+
+class LiveIndex(CellWriter):
+    """All indexes of one family. A pointer is the number of a word that holds a reference."""
+
+    def __init__(
+        self,
+        memory: Memory,
+        family: Family,
+        shapes: Shapes,
+        random: Random,
+        label_of: Callable[[int], int],
+    ) -> None:
+        """`label_of` gives the present label of the rule with a counter slot."""
+        super().__init__(memory, KEY_WORDS[family], list(range(KEY_WORDS[family])), random)
+        self._builder = IndexBuilder(family, shapes, random, prunes=False)
+        self._label_of = label_of
+        self._entries: dict[int, Entry] = {}  # by cell; a cell that is not here is struck out
+        self._cells: dict[int, list[int]] = {}  # by counter slot
+        self._probes: dict[int, _Probe] = {}
+        self._written = 0
+
+    def build(self, entries: list[Entry], depth: int = 0) -> int:
+        whole = len({entry.hit.slot for entry in entries}) / max(1, len(entries))
+        return self.write(self._builder.build(entries, depth, whole)).reference
+
+    def insert(self, pointer: int, entry: Entry) -> None:
+        words, depth = self._memory.words, 0
+        while True:
+            links = self._probe_links(pointer)
+            fitting = [link for link in links[:-1] if not self._at(link).mask & ~entry.mask]
+            if not fitting:
+                break
+            link = max(fitting, key=lambda link: self._at(link).mask.bit_count())
+            probe, cell = self._at(link), word_of(words[link])
+            probe.added += 1
+            if probe.added > probe.built + _CROWD:
+                return self._rebuild(link, [entry], depth)
+            seed = self._memory.number_at(4 * (cell + _PROBE_SEED))
+            hashed = self._hash(entry.value & probe.mask, seed)
+            pointer = words[cell + _PROBE_TABLE] // 4 + (hashed >> words[cell + _PROBE_SHIFT])
+            words[pointer] |= 1 << (hashed >> 32 & FILTER_BITS - 1)
+            depth += 1
+        crowd = self._link_in(links[-1], entry)
+        if crowd >= _CROWD and crowd.bit_count() == 1:
+            # Small probes join in, as in a binary counter, so that a chain keeps few of them.
+            while len(links) > 1 and self._at(links[-2]).built <= 2 * crowd:
+                links.pop()
+                crowd += self._at(links[-1]).built
+            self._rebuild(links[-1], [], depth)
+
+    def strike_out(self, slot: int) -> None:
+        for cell in self._cells.pop(slot, ()):
+            self._memory.words[word_of(cell) + _RULE_FLAGS_VALUE] = _NO_PACKETS_FLAGS
+            del self._entries[cell]
+
+    def relabel(self, slot: int, label: int) -> None:
+        for cell in self._cells.get(slot, ()):
+            self._memory.words[word_of(cell)] = label
+
+    def _at(self, link: int) -> _Probe:
+        return self._probes[self._memory.words[link] & ~_FILTER]
+
+    def _point(self, pointer: int, reference: int) -> None:
+        words = self._memory.words
+        words[pointer] = reference | words[pointer] & _FILTER
+
+    def _probe_links(self, pointer: int) -> list[int]:
+        """The pointers to each probe of a chain, and last the one to its rules."""
+        links, words = [pointer], self._memory.words
+        while words[links[-1]] & KIND_PROBE:
+            links.append(word_of(words[links[-1]]) + _PROBE_NEXT)
+        return links
+
+    def _link_in(self, pointer: int, entry: Entry) -> int:
+        """Also unlinks what was struck out. Returns how many rules the chain has."""
+        words, count, place = self._memory.words, 1, pointer
+        while cell := words[pointer] & ~_FILTER:
+            following = word_of(cell) + _RULE_NEXT
+            if cell not in self._entries:
+                self._point(pointer, words[following])
+                continue
+            count, pointer = count + 1, following
+            if words[word_of(cell)] < entry.label:
+                place = pointer
+        self._point(place, self._write_rule(entry, words[place] & ~_FILTER)[0])
+        return count
+
+    def _rebuild(self, pointer: int, more: list[Entry], depth: int) -> None:
+        """Replace all that lies behind `pointer`."""
+        entries = list(more)
+        for cell in list(self._take_cells(self._memory.words[pointer])):
+            if old := self._entries.pop(cell, None):
+                self._cells[old.hit.slot].remove(cell)
+                label = self._label_of(old.hit.slot)
+                if label != old.label:
+                    old = old._replace(label=label, hit=old.hit._replace(label=label))
+                entries.append(old)
+        self._point(pointer, self.build(sorted(entries, key=attrgetter("label")), depth))
+
+    def _take_cells(self, reference: int) -> Iterator[int]:
+        """The rule cells from here on. The probes on the way are forgotten."""
+        words = self._memory.words
+        while cell := reference & ~_FILTER:
+            at = word_of(cell)
+            if cell & KIND_PROBE:
+                del self._probes[cell]
+                table = words[at + _PROBE_TABLE] // 4
+                for slot in words[table : table + (1 << 64 - words[at + _PROBE_SHIFT])].tolist():
+                    if slot:
+                        yield from self._take_cells(slot)
+                reference = words[at + _PROBE_NEXT]
+            else:
+                yield cell
+                reference = words[at + _RULE_NEXT]
+
+    def _write_rule(self, entry: Entry, following: int) -> tuple[int, int]:
+        cell, steps = super()._write_rule(entry, following)
+        self._entries[cell] = entry
+        self._cells.setdefault(entry.hit.slot, []).append(cell)
+        self._written += 1
+        return cell, steps
+
+    def _write_probe(self, probe: Probe, following: int) -> tuple[int, int]:
+        before = self._written
+        cell, steps = super()._write_probe(probe, following)
+        self._probes[cell] = _Probe(probe.mask, self._written - before)
+        return cell, steps

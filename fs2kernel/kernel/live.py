@@ -1,0 +1,160 @@
+"""A rule set that is kept in force while it changes.
+
+Most changes are edits to the load in the kernel. One that needs new plumbing, a new scope or a
+new group, or that finds no room, gets a fresh load, which is built beside the old and swapped in.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, replace
+from typing import NamedTuple
+
+from fs2kernel.errors import KernelError, Refusal
+from fs2kernel.formats.text_writer import rule_text
+from fs2kernel.kernel import clang, deploy, links
+from fs2kernel.kernel import devices as interfaces
+from fs2kernel.kernel.driver import Counters, Editor, Prepared
+from fs2kernel.kernel.state import Journal, Store, stored_rules
+from fs2kernel.kernel.survey import Survey
+from fs2kernel.kernel.tc import apn, steering
+from fs2kernel.lower.form import LoweredRule, Program
+from fs2kernel.lower.host import Host
+from fs2kernel.lower.lint import warnings_for
+from fs2kernel.lower.program import lower
+from fs2kernel.lower.routine import Routine
+from fs2kernel.rules.actions import GUARD_GROUP
+from fs2kernel.rules.rule import Rule, RuleSet, by_precedence
+from fs2kernel.settings import Settings
+
+# A fresh load costs about as much as this many edits, and one for each rule besides.
+_LOAD_IN_EDITS = 20_000
+
+
+class Updated(NamedTuple):
+    refused: tuple[Refusal, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class _InForce(NamedTuple):
+    token: str
+    editor: Editor
+    routine: Routine
+
+
+class Live:
+    def __init__(self, devices: Sequence[str], settings: Settings) -> None:
+        interfaces.require_privilege()
+        interfaces.named(devices, interfaces.all_devices())
+        # A tc policer takes a fresh load, which no rate rule should wait for unless asked to.
+        policer = "inline" if settings.policer == "auto" else settings.policer
+        self._devices, self._settings = tuple(devices), replace(settings, policer=policer)
+        self._store = Store(settings.state_dir)
+        self._rules: dict[bytes, Rule] = {}
+        self._refused: dict[str, Refusal] = {}
+        self._load: _InForce | None = None
+        self._journal: Journal | None = None
+        self._behind = True  # the kernel does not have `_rules`
+        self.backend: str | None = None
+        # So that the first redirect or APN action waits for no compiler.
+        for source in (steering.source(), apn.source()):
+            clang.build_soon(source, settings.state_dir / "cache")
+
+    @property
+    def rule_count(self) -> int:
+        return len(self._rules) - len(self._refused)
+
+    def in_force(self) -> list[Rule]:
+        with self._store.locked():
+            survey = Survey(self._store)
+            devices = interfaces.named(self._devices, survey.devices)
+            found = {item: survey.load(item) for device in devices for item in survey.on(device)}
+            loads = filter(None, found.values())
+            return list({r.rank: r for load in loads for r in stored_rules(load).values()}.values())
+
+    def update(self, changes: Mapping[bytes, Rule | None]) -> Updated:
+        """A rule that is refused still takes away the one that it replaces."""
+        replaced = [old for key in changes if (old := self._rules.pop(key, None))]
+        new = [rule for rule in changes.values() if rule]
+        self._rules.update((rule.rank, rule) for rule in new)
+        was_behind, self._behind = self._behind, True
+        updated = None
+        if not was_behind and len(changes) <= _LOAD_IN_EDITS + len(self._rules) - len(new):
+            updated = self._edit(new, replaced)
+        updated = updated or self._reload()
+        self._behind = False
+        return updated
+
+    def tend(self) -> None:
+        """Loads the rules again if an update failed, or if a device has lost them."""
+        if self._load is None:
+            return
+        survey = Survey(self._store)
+        carried = [survey.on(device) for device in interfaces.named(self._devices, survey.devices)]
+        if self._behind or any([item.token for item in on] != [self._load.token] for on in carried):
+            self._behind = True
+            self.update({})
+
+    def counters(self) -> Counters:
+        with self._store.locked():
+            survey = Survey(self._store)
+            for item in survey.installed:
+                if self._load and item.token == self._load.token and (load := survey.load(item)):
+                    return item.driver.counters(load)
+        return Counters()
+
+    def close(self) -> None:
+        """The rules stay in force."""
+        if self._load:
+            self._load.editor.close()
+        self._load = self._journal = None
+
+    def _edit(self, new: list[Rule], replaced: list[Rule]) -> Updated | None:
+        if self._load is None or self._journal is None or any(map(_is_chained, new + replaced)):
+            return None
+        put: dict[str, tuple[LoweredRule, list[int]]] = {}
+        refused: list[Refusal] = []
+        for rule in new:
+            if lowered := self._load.routine.lower(rule):
+                put[lowered[0].id] = lowered
+            elif refusal := self._refusal_of(rule):
+                refused.append(refusal)
+            else:
+                return None
+        gone = {rule.id: rule for rule in replaced}
+        if any(rule.scope != put[key][0].rule.scope for key, rule in gone.items() if key in put):
+            return None
+        forgiven = [key for key in gone if self._refused.pop(key, None)]
+        drop = list(gone.keys() - put.keys() - set(forgiven))
+        try:
+            if not self._load.editor.edit(list(put.values()), drop):
+                return None
+        except KernelError:
+            return None  # a fresh load mends it, or says what is wrong
+        self._refused.update((str(refusal.rule_id), refusal) for refusal in refused)
+        texts = {key: rule_text(item.rule) for key, (item, _) in put.items()}
+        listed = [asdict(item) for item in self._refused.values()] if refused or forgiven else None
+        self._journal.append(texts, drop, self._load.editor.details(), listed)
+        return Updated(tuple(refused), tuple(warnings_for(item for item, _ in put.values())))
+
+    def _refusal_of(self, rule: Rule) -> Refusal | None:
+        """What is wrong with a rule by itself needs no fresh load to find out."""
+        devices = self._devices
+        host = links.read_host(devices) if self._settings.vrfs else Host(devices=devices)
+        return next(iter(lower(RuleSet((rule,)), self._settings, host).refused), None)
+
+    def _reload(self) -> Updated:
+        def keep(program: Program, prepared: Prepared) -> None:
+            self.close()
+            self._load = _InForce(prepared.token, prepared.editor(), Routine(program))
+
+        rule_set = RuleSet(tuple(by_precedence(self._rules.values())))
+        applied = deploy.apply(rule_set, self._devices, self._settings, keep_going=True, live=keep)
+        assert self._load
+        self.backend = applied.backend
+        self._journal = Journal(self._store, applied.backend, self._load.token, applied.rules)
+        known, self._refused = self._refused, {str(item.rule_id): item for item in applied.refused}
+        fresh = tuple(item for item in applied.refused if known.get(str(item.rule_id)) != item)
+        return Updated(fresh, applied.warnings)
+
+
+def _is_chained(rule: Rule) -> bool:
+    return bool(rule.version2 and rule.version2.chain and rule.actions.group != GUARD_GROUP)
