@@ -9,6 +9,7 @@ from fs2kernel import progress
 from fs2kernel.errors import KernelError, Refusal, RefusedRulesError, RuleError, UsageError
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import devices as interfaces
+from fs2kernel.kernel import stored_settings
 from fs2kernel.kernel.driver import Counters, Counts, Device, Driver, Load, Prepared
 from fs2kernel.kernel.plumbing import changes, health
 from fs2kernel.kernel.plumbing.plan import Plan, is_limit
@@ -154,6 +155,7 @@ def _apply_on(driver: Driver, why: str, order: _Order) -> Applied:
             # The file comes first, so that whatever is in the kernel can be explained.
             refused = [asdict(refusal) for refusal in program.refused]
             details = {**prepared.details, "plumbing": plan.to_json()}
+            details["settings"] = stored_settings.to_json(program.settings)
             survey.store.write(Load(prepared.token, driver.name, texts, refused, details))
             changes.install(plan, targets, program)
             prepared.activate()
