@@ -41,6 +41,7 @@ class Refuse(NamedTuple):
     key: bytes | None = None
     peer: str = ""
     path_id: int = 0
+    chain: int = 0  # the version 2 dependency chain that falls with it
 
 
 class Unicast(NamedTuple):
