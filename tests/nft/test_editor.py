@@ -169,6 +169,13 @@ def test_other_machinery_or_a_warning_takes_a_fresh_load(lab, line):
     assert not Edited(lab, []).edit(put=rules_of(line).rules)
 
 
+def test_so_does_the_last_rule_that_bounds_header_chains(lab):
+    first, second = rules_of(READS_PORTS, "ipv6 match icmp-type 1 then discard").rules
+    load = Edited(lab, [first])
+    assert load.edit(put=[second], drop=[first])
+    assert not load.edit(drop=[second])
+
+
 def test_so_does_a_table_that_is_gone(lab):
     load = Edited(lab, [])
     nftables.run("delete table netdev fs2kernel")

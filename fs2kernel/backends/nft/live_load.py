@@ -13,6 +13,7 @@ from fs2kernel.backends.nft.moves import TAG
 from fs2kernel.backends.nft.names import Names
 from fs2kernel.backends.nft.steps import Steps
 from fs2kernel.lower.form import LoweredRule, Program
+from fs2kernel.rules.evaluator import reads_behind_header_chain
 from fs2kernel.rules.fields import Family
 
 _ROOT_DEPTH = 1
@@ -72,12 +73,17 @@ class LiveLoad:
         self._steps = steps = Steps(table, program.settings, mtu + TAG, sample_group)
         self._views: list[dict[Family, _LiveClassifier]] = []
         self._rules: dict[str, tuple[LoweredRule, list[_LiveClassifier]]] = {}
+        # For each view with the bound on IPv6 header chains, the rules that call for it.
+        self._bounding: dict[int, set[str]] = {}
+        idle = [item for item in program.rules if not item.clauses]
         warnings = []
         for number, view in enumerate(program.views):
             table.view = number
             made = {each: _LiveClassifier(table, program, number, each, steps) for each in Family}
             warnings += compile_view(table, program, view, made)
             self._views.append(made)
+            if view.bounds_chains and (ids := {x.id for x in (*view.rules, *idle) if _bounds(x)}):
+                self._bounding[number] = ids
             for item in view.rules:
                 self._rules.setdefault(item.id, (item, []))[1].append(made[item.rule.family])
         (text,) = table.transactions()
@@ -91,6 +97,11 @@ class LiveLoad:
         placed = [(item, [self._views[n][item.rule.family] for n in views]) for item, views in put]
         if not all(each.admits(item) for item, classifiers in placed for each in classifiers):
             return None
+        for number, ids in self._bounding.items():
+            ids.difference_update(drop)
+            ids.update(item.id for item, views in put if number in views and _bounds(item))
+            if not ids:
+                return None
         for rule_id in (*drop, *[item.id for item, _ in put]):
             if rule_id in self._rules:
                 old, classifiers = self._rules.pop(rule_id)
@@ -111,3 +122,7 @@ class LiveLoad:
     def sweep(self) -> str:
         """The commands that delete what the last edit left unused."""
         return "\n".join(self._table.sweep())
+
+
+def _bounds(item: LoweredRule) -> bool:
+    return reads_behind_header_chain([item.rule])
