@@ -29,7 +29,7 @@ class Replay:
         self.totals = Totals()
         self.warnings: list[str] = []
         if isinstance(source, Path):
-            from fs2kernel.traffic.capture import Capture
+            from fs2kernel.formats.capture import Capture
 
             self._frames = capture = Capture(source)
             self.warnings = capture.warnings

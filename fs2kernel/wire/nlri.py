@@ -139,7 +139,6 @@ def _prefix(cursor: Cursor, kind: Field, family: Family, older_layout: bool) -> 
     check_prefix_bounds(family, length, offset)
     sent = length if older_layout else length - offset
     pattern = cursor.number((sent + 7) // 8, what) >> (-sent % 8)
-    pattern &= (1 << length - offset) - 1
     return Prefix(kind, family, pattern << (family.address_bits - length), length, offset)
 
 

@@ -16,7 +16,7 @@ from dpkt import UnpackError, pcap, pcapng
 
 from fs2kernel import progress
 from fs2kernel.errors import UsageError
-from fs2kernel.traffic.links import TO_ETHERNET
+from fs2kernel.formats.links import TO_ETHERNET
 
 _STDIN = 0
 _GZIP = b"\x1f\x8b"
@@ -34,14 +34,16 @@ _PACKET_DATA = 28  # where the packet starts in those blocks
 class Capture:
     """Iterates over a file's packets as Ethernet frames; "-" is standard input.
 
-    `warnings` is whole at the end.
+    With `data`, the path only names it. `warnings` and `cut_short` are known at the end.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], data: bytes | None = None) -> None:
+        self._data = data
         self._path = os.fspath(path)
         self._name = "<stdin>" if self._path == "-" else self._path
         self._stream: Any = None
         self._shortened = 0
+        self.cut_short = False
         self.warnings: list[str] = []
 
     def __iter__(self) -> Iterator[bytes]:
@@ -55,6 +57,7 @@ class Capture:
                     count += 1
                     yield frame
         except EOFError:
+            self.cut_short = True
             self.warnings.append(f"{self._name}: the file is cut short after {count:,} packets")
         except (UnpackError, zlib.error, gzip.BadGzipFile):
             raise UsageError(f"{self._name}: damaged after {count:,} packets") from None
@@ -67,6 +70,9 @@ class Capture:
             )
 
     def _open(self, stack: ExitStack) -> None:
+        if self._data is not None:
+            self._stream = io.BytesIO(self._data)
+            return
         source = _STDIN if self._path == "-" else self._path
         file = stack.enter_context(io.BufferedReader(io.FileIO(source, closefd=self._path != "-")))
         zipped = file.peek(2).startswith(_GZIP)
