@@ -49,7 +49,7 @@ _ROUTE = re.compile(
     r"(?P<kind>[a-z]+ )?\s*+\[(?P<protocol>[^]\s]+) (?P<details>[^]]*)\](?P<best> [*!])?"
 )
 _ATTRIBUTE = re.compile(r"([A-Za-z][\w.]*)(?: \[t\])?:(.*)")
-_CHATTER = re.compile(r"BIRD \S+ ready|Table \S+:|bird>|Access restricted|Network not|#|$")
+_CHATTER = re.compile(r"BIRD \S+ ready|Table \S+:|.*show route|Access restricted|Network not|#|$")
 _MASK = re.compile(r"(!?)(0x[0-9a-f]+)/(0x[0-9a-f]+)")
 _FRAGMENT = re.compile(r"(!*)([a-z]+)_fragment")
 _FRAGMENT_SIGNS = {"": "=", "!": "!", "!!": ""}

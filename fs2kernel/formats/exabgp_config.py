@@ -26,6 +26,7 @@ from fs2kernel.wire.communities import encode_communities
 
 _TOKEN = re.compile(r"""#.*|"[^"]*"|'[^']*'|[][{};]|[^][{};,\s#]+""")
 _DEEPEST = 16
+_OUTERMOST = ("process", "template", "neighbor", "flow", "route", "announce", "withdraw")
 _SECTIONS = ("match", "then", "scope")
 _BARE = ("accept", "discard", "redirect-to-nexthop")
 _IGNORED = ("community", "large-community", "origin", "med", "local-preference", "as-path", "name")
@@ -51,7 +52,7 @@ class _Statement:
 
 
 def read_exabgp(text: str, name: str, dialect: Dialect) -> Iterator[Event]:
-    for line, words, withdraws in _routes(_statements(text, name), []):
+    for line, words, withdraws in _routes(_statements(text, name), [], name):
         yield _event(words, withdraws, f"{name}:{line}", dialect.points)
 
 
@@ -62,7 +63,7 @@ class CommandReader:
         self._points = dialect.points
 
     def events(self, line: str, where: str) -> Iterator[Event]:
-        for _, words, withdraws in _routes(_statements(line, "the command"), []):
+        for _, words, withdraws in _routes(_statements(line, "command"), [], "command"):
             yield _event(words, withdraws, where, self._points)
 
 
@@ -94,25 +95,38 @@ def _statements(text: str, name: str) -> list[_Statement]:
 
 
 def _routes(
-    statements: list[_Statement], parent: list[str]
+    statements: list[_Statement], parent: list[str], name: str
 ) -> Iterator[tuple[int, list[str], bool]]:
     """Each flow route's line and words, and whether it is withdrawn."""
     for statement in statements:
         words = statement.words
+        if error := _misspelling(words, parent):
+            raise RuleError(f"{name}:{statement.line}: {error}")
         if words[0] == "route" and (parent == ["flow"] or (not parent and statement.block)):
             head, rest = [], words[1:]
         elif "flow" in words and (words[0] in ("announce", "withdraw", "neighbor", "flow")):
             head, rest = words[: words.index("flow")], words[words.index("flow") + 1 :]
             if not rest or words[-2:] == ["neighbor", "flow"]:
-                yield from _routes(statement.block, words)
+                yield from _routes(statement.block, words, name)
                 continue
             rest = rest[1:] if rest[0] == "route" else rest
         else:
-            yield from _routes(statement.block, words)
+            yield from _routes(statement.block, words, name)
             continue
         family = [word for word in (*head, *parent) if word == "ipv6"]
         body = list(_flattened(statement.block)) if statement.block else rest
         yield statement.line, family[:1] + body, "withdraw" in head
+
+
+def _misspelling(words: list[str], parent: list[str]) -> RuleError | None:
+    """One that would hide a route, or turn a withdrawal into an announcement."""
+    if parent == ["flow"] and words[0] != "route":
+        return unknown_word("word", words[0], ("route",))
+    if not parent and words[0] not in _OUTERMOST:
+        return unknown_word("word", words[0], _OUTERMOST)
+    if words[0] == "neighbor" and "route" in words and not {"announce", "withdraw"} & {*words}:
+        return RuleError("the command has neither 'announce' nor 'withdraw'")
+    return None
 
 
 def _flattened(statements: list[_Statement]) -> Iterator[str]:
@@ -159,6 +173,9 @@ def _clauses(words: list[str]) -> Clauses:
 def _match(words: list[str]) -> Rule:
     clauses = _clauses(words)
     parts = [component(name, " ".join(values)) for name, values in clauses if name in COMPONENTS]
+    if any("not-a-fragment" in text for _, text in parts):
+        fix = "for whole packets write '!is-fragment+first-fragment'"
+        raise RuleError("'not-a-fragment' is an empty mask in ExaBGP 4, and tests nothing", fix)
     family = Family.IPV6 if words[:1] == ["ipv6"] else family_shown(parts)
     if family is None and any(name in IPV6_WORDS for name, _ in clauses):
         raise RuleError("the route has ipv6 words and no ipv6 prefix", "add 'destination ::/0'")

@@ -33,12 +33,12 @@ from fs2kernel.rules.codepoints import CodePoints
 from fs2kernel.rules.fields import Family, Syntax
 from fs2kernel.rules.path import Path, Segment, SegmentType
 from fs2kernel.rules.rule import Rule
+from fs2kernel.wire import attributes as codes
 from fs2kernel.wire import communities, messages, targets
 from fs2kernel.wire.nlri import decode_value, value_size
 
 _EXPECTED = "give the output of 'gobgp global rib -a ipv4-flowspec -j' (or ipv6-flowspec)"
 _MISSHAPEN = f"the entry is not a flowspec path as GoBGP 3 prints it; {_EXPECTED}"
-_ORIGIN, _AS_PATH, _MED, _LOCAL_PREF, _ORIGINATOR_ID, _CLUSTER_LIST = 1, 2, 4, 5, 9, 10
 _LONGEST_KEY = 400
 
 
@@ -138,24 +138,24 @@ def _path(attributes: dict[int, Any]) -> Path:
     def value(code: int, member: str = "value") -> Any:
         return attributes.get(code, {}).get(member)
 
-    originator = value(_ORIGINATOR_ID)
+    originator = value(codes.ORIGINATOR_ID)
     return Path(
-        origin=int(value(_ORIGIN) or 0),
+        origin=int(value(codes.ORIGIN) or 0),
         as_path=tuple(
             Segment(SegmentType(segment["segment_type"]), numbers(segment["asns"]))
-            for segment in value(_AS_PATH, "as_paths") or ()
+            for segment in value(codes.AS_PATH, "as_paths") or ()
         ),
-        med=optional_number(value(_MED, "metric")),
-        local_pref=optional_number(value(_LOCAL_PREF)),
+        med=optional_number(value(codes.MED, "metric")),
+        local_pref=optional_number(value(codes.LOCAL_PREF)),
         originator_id=ip_address(originator) if originator else None,
-        cluster_list_length=len(value(_CLUSTER_LIST) or ()),
+        cluster_list_length=len(value(codes.CLUSTER_LIST) or ()),
         # Internal peers must send LOCAL_PREF, and GoBGP removes it from what others send.
-        external=_LOCAL_PREF not in attributes and bool(value(_AS_PATH, "as_paths")),
+        external=codes.LOCAL_PREF not in attributes and bool(value(codes.AS_PATH, "as_paths")),
     )
 
 
 def _match(path: Any) -> Rule:
-    nlri, reach = path["nlri"], _attributes(path).get(messages.MP_REACH)
+    nlri, reach = path["nlri"], _attributes(path).get(codes.MP_REACH)
     if nlri is None:
         raise RuleError(
             'GoBGP could not decode this rule ("nlri": null), as happens with an IPv6 '
@@ -199,8 +199,8 @@ def _effect(attributes: dict[int, Any], points: CodePoints, *, vpn: bool) -> Eff
         items = attributes[code]["value"] if code in attributes else ()
         return b"".join([_community(item, size) for item in items])
 
-    short = octets(messages.COMMUNITIES, communities.SIZE)
-    long = octets(messages.IPV6_COMMUNITIES, communities.IPV6_SIZE)
+    short = octets(codes.COMMUNITIES, communities.SIZE)
+    long = octets(codes.IPV6_COMMUNITIES, communities.IPV6_SIZE)
     return community_effect(short, long, b"", vpn, points)
 
 
