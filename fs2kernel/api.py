@@ -1,9 +1,10 @@
 """The functions of the public API. Each imports its layer when called, to keep start-up short."""
 
 import gc
+import math
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 
 from fs2kernel.errors import Refusal, RefusedRulesError, UsageError
@@ -45,11 +46,18 @@ def load(
     format: str | None = None,
     before_peer_loss: bool = False,
     code_points: CodePoints = DEFAULT_CODE_POINTS,
+    older_ipv6_offsets: bool = False,
 ) -> RuleSet:
     """Read rule files; "-" is standard input. Bad rules are in `refused`, and raise nothing."""
     from fs2kernel.formats.loader import load_rules
 
-    return load_rules(paths, format, before_peer_loss=before_peer_loss, code_points=code_points)
+    return load_rules(
+        paths,
+        format,
+        before_peer_loss=before_peer_loss,
+        code_points=code_points,
+        older_ipv6_offsets=older_ipv6_offsets,
+    )
 
 
 @collector_paused()
@@ -59,11 +67,14 @@ def loads(
     name: str = "<string>",
     format: str | None = None,
     code_points: CodePoints = DEFAULT_CODE_POINTS,
+    older_ipv6_offsets: bool = False,
 ) -> RuleSet:
     """Like `load`, for what a file would hold. `name` stands for the file in messages."""
     from fs2kernel.formats.loader import read_rules
 
-    return read_rules(data, name, format, code_points=code_points)
+    return read_rules(
+        data, name, format, code_points=code_points, older_ipv6_offsets=older_ipv6_offsets
+    )
 
 
 @collector_paused()
@@ -122,18 +133,36 @@ def apply(
     keep_going: bool = False,
     dry_run: bool = False,
     allow_empty: bool = False,
+    confirm_within: float | None = None,
 ) -> Applied:
-    """Make `rules` the whole rule set of `devices`, atomically. On an error, nothing changes."""
-    from fs2kernel.kernel import deploy
+    """Make `rules` the whole rule set of `devices`, atomically. On an error, nothing changes.
 
-    return deploy.apply(
-        rules,
-        _names(devices),
-        settings or Settings(),
-        keep_going=keep_going,
-        dry_run=dry_run,
-        allow_empty=allow_empty,
-    )
+    With `confirm_within`, the change is rolled back after that many seconds without a `confirm`.
+    """
+    from fs2kernel.kernel import deploy
+    from fs2kernel.kernel.confirm import on_trial, superseding
+
+    names, settings = _names(devices), settings or Settings()
+    terms: AbstractContextManager[None]
+    if confirm_within is not None and not 0 < confirm_within < math.inf:
+        raise UsageError(f"{confirm_within} is not a number of seconds above zero")
+    if dry_run or (rules.refused and not keep_going):
+        terms = nullcontext()
+    elif confirm_within:
+        terms = on_trial(names, settings.state_dir, confirm_within)
+    else:
+        terms = superseding(names, settings.state_dir)
+    with terms:
+        return deploy.apply(
+            rules, names, settings, keep_going=keep_going, dry_run=dry_run, allow_empty=allow_empty
+        )
+
+
+def confirm(devices: Sequence[str] = (), settings: Settings | None = None) -> list[str]:
+    """Keep the changes that await it, by default everywhere. Raises if there are none."""
+    from fs2kernel.kernel.confirm import confirm as keep
+
+    return keep(_names(devices), (settings or Settings()).state_dir)
 
 
 def status(devices: Sequence[str] = (), settings: Settings | None = None) -> list[DeviceStatus]:
@@ -146,8 +175,11 @@ def status(devices: Sequence[str] = (), settings: Settings | None = None) -> lis
 def flush(devices: Sequence[str] = (), settings: Settings | None = None) -> list[str]:
     """Remove what fs2kernel installed, by default everywhere. Returns the devices cleared."""
     from fs2kernel.kernel import deploy
+    from fs2kernel.kernel.confirm import superseding
 
-    return deploy.flush(_names(devices), settings or Settings())
+    names, settings = _names(devices), settings or Settings()
+    with superseding(names, settings.state_dir):
+        return deploy.flush(names, settings)
 
 
 def _names(devices: Sequence[str]) -> list[str]:
