@@ -1,6 +1,7 @@
 """A rule's operator lists to clauses. Lists are never multiplied out: only `port` makes two."""
 
 from functools import lru_cache
+from operator import attrgetter
 
 from fs2kernel.lower import operators, ranges
 from fs2kernel.lower.form import Check, Clause
@@ -14,6 +15,7 @@ from fs2kernel.rules.packet import EXTENSION_HEADERS
 FRAGMENT_VALUES = {Family.IPV4: [0, 1, 2, 3, 4, 5, 10, 11], Family.IPV6: [0, 2, 4, 10]}
 _LENGTHS = {Family.IPV4: ((0, 0xFFFF),), Family.IPV6: ((40, 0xFFFF + 40),)}
 _IPV6_PROTOCOLS = ranges.complement(ranges.points(EXTENSION_HEADERS), 0xFF)
+_CODE = attrgetter("field.code")
 _NOT_LATER_FRAGMENT = ((0, 1), (4, 5))
 
 
@@ -61,13 +63,28 @@ def _narrowed(checks: dict[Field, Check], field: Field, values: Ranges) -> dict[
 
 
 def _clause(family: Family, checks: dict[Field, Check]) -> Clause | None:
-    transport = max([field.end for field in checks], default=0)
-    for carrier in {field.carrier for field in checks if field.carrier}:
-        checks = _narrowed(checks, fields.PROTOCOL, ranges.points(carrier.protocols(family)))
-    if not all(check.ranges for check in checks.values()):
-        return None
+    transport = 0
+    protocol = checks.get(fields.PROTOCOL)
+    for field, check in checks.items():
+        if not check.ranges:
+            return None
+        if field.carrier:
+            transport, protocol = max(transport, field.end), _carried(family, field, protocol)
+    if protocol:
+        if not protocol.ranges:
+            return None
+        checks = {**checks, fields.PROTOCOL: protocol}
     fragment = checks.get(fields.FRAGMENT)
     if transport and fragment and not ranges.intersect(fragment.ranges, _NOT_LATER_FRAGMENT):
         return None
     needed = [check for check in checks.values() if check.ranges != ((0, check.mask),)]
-    return Clause(tuple(sorted(needed, key=lambda check: check.field.code)), transport)
+    return Clause(tuple(sorted(needed, key=_CODE)), transport)
+
+
+@lru_cache(maxsize=1024)
+def _carried(family: Family, field: Field, protocol: Check | None) -> Check:
+    """The protocol check, narrowed to the protocols that have this field."""
+    carriers = ranges.points(field.carrier.protocols(family) if field.carrier else ())
+    return _narrowed({fields.PROTOCOL: protocol} if protocol else {}, fields.PROTOCOL, carriers)[
+        fields.PROTOCOL
+    ]

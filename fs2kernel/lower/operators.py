@@ -10,14 +10,28 @@ from fs2kernel.rules.components import Bits, Compare, Term, TermList
 
 def numeric_values(component: TermList) -> Ranges:
     top = (1 << component.kind.bits) - 1
+    runs = component.runs()
+    if all(term.operator is not Compare.NE for term in component.terms):
+        return ranges.union(_span(run, top) for run in runs)
     # An AND-run is what none of its terms rules out: one sort, however long the run.
     return ranges.union(
         span
-        for run in component.runs()
+        for run in runs
         for span in ranges.complement(
             ranges.union(span for term in run for span in _ruled_out(term, top)), top
         )
     )
+
+
+def _span(run: list[Term], top: int) -> tuple[int, int]:
+    """Without `!=`, an AND-run is one range, which may be empty."""
+    low, high = 0, top
+    for operator, value, _, _ in run:
+        if not operator & Compare.LT:
+            low = max(low, value + (not operator & Compare.EQ))
+        if not operator & Compare.GT:
+            high = min(high, value - (not operator & Compare.EQ))
+    return low, high
 
 
 def _ruled_out(term: Term, top: int) -> list[tuple[int, int]]:

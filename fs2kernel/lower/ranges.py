@@ -8,9 +8,11 @@ Ranges = tuple[tuple[int, int], ...]
 def union(ranges: Iterable[tuple[int, int]]) -> Ranges:
     merged: list[tuple[int, int]] = []
     for low, high in sorted(ranges):
+        if low > high:
+            continue
         if merged and low <= merged[-1][1] + 1:
             merged[-1] = (merged[-1][0], max(merged[-1][1], high))
-        elif low <= high:
+        else:
             merged.append((low, high))
     return tuple(merged)
 

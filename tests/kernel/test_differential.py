@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 
 from fs2kernel.lower import clauses, operators
-from fs2kernel.rules.components import Compare
+from fs2kernel.rules.components import Compare, TermList
 from tests.support.cases import cases, examples
 from tests.support.comparison import assert_agrees, compare
 from tests.support.coverage import EVERYTHING, VERDICTS, Coverage
@@ -71,13 +71,16 @@ def test_the_lab_itself_loses_and_changes_none_of_these_frames(lab):
 
 def break_at_least(monkeypatch):
     """Makes lowering read `>=` as `>`."""
-    sound = operators._ruled_out
+    sound = operators.numeric_values
 
-    def broken(term, top):
-        operator = Compare.GT if term.operator is Compare.GE else term.operator
-        return sound(term._replace(operator=operator), top)
+    def broken(component):
+        terms = [
+            t._replace(operator=Compare.GT) if t.operator is Compare.GE else t
+            for t in component.terms
+        ]
+        return sound(TermList(component.kind, tuple(terms)))
 
-    monkeypatch.setattr(operators, "_ruled_out", broken)
+    monkeypatch.setattr(operators, "numeric_values", broken)
     # Round the cache, which would hide the fault now and keep it for later tests.
     monkeypatch.setattr(clauses, "_check", clauses._check.__wrapped__)
 

@@ -1,7 +1,8 @@
 """Precedence labels that leave gaps, so that an insert renumbers almost nothing."""
 
-from bisect import bisect_left
 from collections.abc import Callable
+
+from sortedcontainers import SortedList
 
 from fs2kernel.backends.xdp.hits import LAST_LABEL
 
@@ -12,7 +13,7 @@ class Labels:
 
     def __init__(self, labels: dict[bytes, int], moved: Callable[[bytes, int], None]) -> None:
         self._labels, self._moved = labels, moved
-        self._keys = sorted(labels)
+        self._keys = SortedList(labels)
         self._newest = 0
 
     def __getitem__(self, key: bytes) -> int:
@@ -21,19 +22,25 @@ class Labels:
     def add(self, key: bytes) -> int:
         if key in self._labels:
             return self._labels[key]
-        position = bisect_left(self._keys, key)
-        if self._at(position) - self._at(position - 1) < 2:
-            self._spread_around(position)
-        low, high = self._at(position - 1), self._at(position)
+        low, high = self._around(key)
+        if high - low < 2:
+            self._spread_around(self._keys.bisect_left(key))
+            low, high = self._around(key)
         # Feeds come in runs. Halving would use up a gap within a few rules of one.
         step = max(1, (high - low) >> 8)
         label = {low: low + step, high: high - step}.get(self._newest, (low + high) // 2)
-        self._keys.insert(position, key)
+        self._keys.add(key)
         self._labels[key] = self._newest = label
         return label
 
     def remove(self, key: bytes) -> None:
-        del self._keys[bisect_left(self._keys, key)], self._labels[key]
+        self._keys.remove(key)
+        del self._labels[key]
+
+    def _around(self, key: bytes) -> tuple[int, int]:
+        before = next(self._keys.irange(maximum=key, reverse=True), b"")
+        after = next(self._keys.irange(minimum=key), b"")
+        return self._labels.get(before, 0), self._labels.get(after, LAST_LABEL)
 
     def _at(self, position: int) -> int:
         if position < 0:

@@ -74,7 +74,8 @@ class LiveTable:
 
     def put(self, item: LoweredRule, views: Sequence[int]) -> None:
         """Raises MemoryFullError. The new form of a rule is in before the old one goes."""
-        self._note_walking(item.id, views if reads_behind_header_chain([item.rule]) else ())
+        if item.rule.family is Family.IPV6:
+            self._note_walking(item.id, views if reads_behind_header_chain([item.rule]) else ())
         old = self._held.pop(item.id, None)
         if item.clauses:
             family, order = item.rule.family, _order(item)
