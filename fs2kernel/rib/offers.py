@@ -47,12 +47,12 @@ class Chain:
     number: int
     members: dict[Offer, None] = field(default_factory=dict)
     faults: int = 0  # members that are not usable
-    lacks_member: bool = False  # one was refused that has no key to withdraw it by
+    gap_session: int | None = None  # in it, a member was refused that has no key to withdraw
     fallen: bool = False  # `is_broken`, as of the last settling
 
     @property
     def is_broken(self) -> bool:
-        return self.faults > 0 or self.lacks_member
+        return self.faults > 0 or self.gap_session is not None
 
 
 class Peer(Speaker):

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import islice
 
+from fs2kernel.formats.chains import chain_of
 from fs2kernel.rib.best_path import best_of
 from fs2kernel.rib.changes import Change, Fault, Journal
 from fs2kernel.rib.offers import Chain, Offer, Peer, State
@@ -29,6 +30,7 @@ class Selection:
         self._counts = dict.fromkeys(State, 0)
         self._touched: dict[bytes, None] = {}
         self._touched_chains: dict[Chain, None] = {}
+        self._emptied: list[tuple[Peer, Chain]] = []  # unless a replacement follows
         self._crowded: dict[Peer, None] = {}  # may have room for an offer that waits
 
     @property
@@ -67,7 +69,7 @@ class Selection:
             offer.chain.members[offer] = None
             offer.chain.faults += 1
         if refused or offer.rule is None:
-            self.disown(offer.key)
+            self._disown_with_chain(offer.key)
         elif peer.has_room:
             self._admit(offer)
             if offer.chain and offer.chain.fallen:
@@ -100,23 +102,27 @@ class Selection:
             chain.faults -= offer.state is not State.USABLE
             self._touched_chains[chain] = None
             if not chain.members:
-                del peer.chains[chain.number]
+                self._emptied.append((peer, chain))
 
     def break_chain(self, peer: Peer, number: int) -> None:
-        self._touch_chain(peer, number).lacks_member = True
+        self._touch_chain(peer, number).gap_session = peer.session
 
     def mend_chains(self, peer: Peer) -> None:
-        """Forgets the refusals that had no key."""
-        for chain in list(peer.chains.values()):
-            chain.lacks_member = False
-            self._touched_chains[chain] = None
-            if not chain.members:
-                del peer.chains[chain.number]
+        """Forgets the refusals of earlier sessions that had no key."""
+        for chain in peer.chains.values():
+            if chain.gap_session not in (None, peer.session):
+                chain.gap_session = None
+                self._touched_chains[chain] = None
+                self._emptied.append((peer, chain))
 
     def reconsider(self, peer: Peer) -> None:
         self._touched.update((offer.key, None) for offer in peer.offers)
 
     def settle(self, cause: str, peer: str) -> None:
+        while self._emptied:
+            owner, chain = self._emptied.pop()
+            if not chain.members:
+                owner.chains.pop(chain.number, None)
         while self._crowded:
             crowded = self._crowded.popitem()[0]
             room = (crowded.policy.max_rules or 0) - crowded.admitted
@@ -137,6 +143,12 @@ class Selection:
         counts[State.USABLE] -= len(self._chosen)
         old = len(self._adopted) + sum(self._chosen.get(offer.key) is offer for offer in stale)
         return {"active": len(self._in_force) - old, "stale": old, **counts}
+
+    def _disown_with_chain(self, key: bytes) -> None:
+        if (rule := self._adopted.get(key)) and (chain := chain_of(rule)):
+            for member in [item for item in self._adopted.values() if chain_of(item) == chain]:
+                self.disown(member.rank)
+        self.disown(key)
 
     def _admit(self, offer: Offer) -> None:
         offer.peer.admitted += 1

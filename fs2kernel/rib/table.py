@@ -120,8 +120,6 @@ class Rib:
         elif peer.lost:
             peer.lost = False
             self._deadlines[peer] = now + self._policy.stale_timeout
-            self._selection.mend_chains(peer)
-            self._selection.settle("peer up", name)
         return peer
 
     def _announce(self, event: Announce, peer: Peer) -> None:
@@ -184,6 +182,7 @@ class Rib:
         peer.complete.update([event.family] if event.family else Family)
         for offer in [offer for offer in peer.stale if offer.family in peer.complete]:
             self._selection.remove(offer)
+        self._selection.mend_chains(peer)
         self._selection.settle("stale", peer.name)
         # Stale unicast routes have no End-of-RIB here, so they wait for the deadline.
         if not peer.stale and not self._validator:
@@ -194,6 +193,7 @@ class Rib:
         del self._deadlines[peer]
         for offer in list(peer.stale):
             self._selection.remove(offer)
+        self._selection.mend_chains(peer)
         if self._validator:
             self._validator.drop_stale(peer)
         self._selection.settle(cause, peer.name)
