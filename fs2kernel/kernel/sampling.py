@@ -99,9 +99,15 @@ class Sampler:
     def _wants(self, name: str) -> bool:
         return not self._wanted or name in self._wanted
 
+    def _text(self, load: Load, rule_id: str) -> str:
+        if rule_id not in load.rules:  # a hook has added it since
+            newer = self._store.read(load.backend, load.token)
+            load.rules.update({rule_id: "", **(newer.rules if newer else {})})
+        return load.rules[rule_id]
+
     def _drain(self) -> list[SampledPacket]:
         packets = [
-            SampledPacket(sample, name, load.rules.get(sample.rule_id, ""))
+            SampledPacket(sample, name, self._text(load, sample.rule_id))
             for feed, load in self._taps.values()
             for sample in feed.drain()
             if self._wants(name := self._name(sample.ifindex))

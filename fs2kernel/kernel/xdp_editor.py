@@ -44,3 +44,6 @@ class XdpEditor:
 
     def close(self) -> None:
         self._resources.close()
+        if self._table:
+            self._table.close()
+        self._table = None

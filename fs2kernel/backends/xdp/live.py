@@ -94,6 +94,10 @@ class LiveTable:
         if old := self._held.pop(rule_id, None):
             self._release(old)
 
+    def close(self) -> None:
+        """These refer back to the table, and a hook seldom runs the cyclic collector."""
+        del self._labels, self._indexes
+
     def _release(self, old: _Held) -> None:
         self._indexes[old.family].strike_out(old.hit.slot)
         del self._orders[old.hit.slot]
