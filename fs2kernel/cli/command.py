@@ -77,6 +77,8 @@ def _read_option(option: click.Option, value: Any, directory: Path) -> Any:
         return _read_entries(option.type, value)
     if not option.multiple:
         return _read_value(option.type, value, directory)
+    if value == [] and str(option.name).startswith("allow_"):
+        raise ValueError("an empty list would not mean 'none'; list some, or leave the key out")
     return [_read_value(option.type, item, directory) for item in _listed(value)]
 
 

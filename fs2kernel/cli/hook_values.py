@@ -1,5 +1,6 @@
 """The values of `hook`'s options."""
 
+from collections.abc import Callable
 from ipaddress import ip_address, ip_network
 from typing import Any
 
@@ -75,7 +76,7 @@ class PeerEntries(Entries):
         peer, slash, key = name.replace("_", "-").rpartition("/")
         if not (slash and equals):
             raise UsageError(f"{quoted(text)} is not {self.name.upper()}")
-        readers = {
+        readers: dict[str, Callable[[str], Any]] = {
             "allow-destination": Networks().parse,
             "allow-action": ActionKinds().parse,
             "max-rules": lambda word: parse_number(word, "max-rules", 0xFFFFFFFF),

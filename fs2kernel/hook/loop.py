@@ -21,7 +21,8 @@ from fs2kernel.hook.metrics import Metrics, notify_ready
 from fs2kernel.hook.source import Source
 from fs2kernel.kernel.driver import Counters
 from fs2kernel.kernel.live import Live
-from fs2kernel.rib.table import Change, Rib
+from fs2kernel.rib.changes import Change
+from fs2kernel.rib.table import Rib
 from fs2kernel.rules.rule import Rule
 
 _TEND_EVERY = 1.0  # seconds, as are the others
@@ -74,6 +75,7 @@ class Loop:
         self._rib.adopt(stale, monotonic())
         self._gather(monotonic())
         self._log.write([*self._send(), *self._refusals()])
+        self._rib.adopt((), monotonic())  # the timeout starts now: a large load takes seconds
         self._tend(monotonic())
         count, backend = self._live.rule_count, self._live.backend
         self._log.write([f"ready: {count:,} rules on {backend}, {len(stale):,} of them stale"])

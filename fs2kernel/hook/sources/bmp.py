@@ -49,8 +49,9 @@ class BmpSource:
                 for key, _ in self._selector.select(_STOP_CHECK):
                     emit(self._accept() if key.data is self._listener else self._read(key.data))
         finally:
-            for opened in (*self._readers, self._listener, self._selector):
+            for opened in (*self._readers, self._listener):
                 opened.close()
+            self._selector.close()
 
     def _accept(self) -> list[Event]:
         try:
