@@ -93,22 +93,25 @@ def _transport(protocol: int, source_port: int, destination_port: int) -> bytes:
     return (frames.tcp if protocol == fields.TCP else frames.udp)(source_port, destination_port)
 
 
+_UDP = _between(fields.PROTOCOL, fields.UDP, fields.UDP)
+_PORTS = {port: _between(fields.SOURCE_PORT, port, port) for port in _AMPLIFIERS}
+
+
+def flood_rule(attack: Attack, family: Family) -> Rule:
+    victim = Prefix(fields.DESTINATION, family, attack.victim, family.address_bits)
+    lengths = _between(fields.PACKET_LENGTH, attack.shortest, attack.longest)
+    return Rule(family, (victim, _UDP, _PORTS[attack.source_port], lengths), DISCARD)
+
+
 def flood(size: int, family: Family = Family.IPV4, trace_length: int = TRACE_LENGTH) -> Workload:
     """Every second frame hits a rule."""
     under_way, rng = attacks(size, family), Random(f"trace {size}")
-    udp = _between(fields.PROTOCOL, fields.UDP, fields.UDP)
-    ports = {port: _between(fields.SOURCE_PORT, port, port) for port in _AMPLIFIERS}
-
-    def rule(attack: Attack) -> Rule:
-        victim = Prefix(fields.DESTINATION, family, attack.victim, family.address_bits)
-        lengths = _between(fields.PACKET_LENGTH, attack.shortest, attack.longest)
-        return Rule(family, (victim, udp, ports[attack.source_port], lengths), DISCARD)
-
     trace = [
         _flood_frame(rng, family, rng.choice(under_way), hit=number % 2 == 0)
         for number in range(trace_length)
     ]
-    return Workload(f"flood-{family.label}", rule_set(map(rule, under_way)), trace)
+    rules = rule_set(flood_rule(attack, family) for attack in under_way)
+    return Workload(f"flood-{family.label}", rules, trace)
 
 
 def masks(size: int, trace_length: int = TRACE_LENGTH) -> Workload:

@@ -6,7 +6,6 @@ import select
 import signal
 import subprocess
 import sys
-import time
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from ipaddress import ip_address
@@ -18,7 +17,9 @@ from fs2kernel import CodePoints, KernelError, Settings, UsageError, api
 from fs2kernel.cli.app import run as cli
 from fs2kernel.kernel import deploy, stored_settings
 from fs2kernel.rules.actions import RouteTarget
+from tests.ops.waiting import eventually
 from tests.support.frames import udp_frame
+from tests.support.lab import run
 
 OLD, NEW, THIRD = (f"match destination 192.0.2.{n}/32 then discard" for n in (1, 2, 3))
 FRAMES = [udp_frame(f"192.0.2.{n}") for n in (1, 2, 3)]
@@ -46,10 +47,7 @@ def watchers():
 
 
 def await_end(state_dir):
-    deadline = time.monotonic() + 40
-    while watchers():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    eventually(lambda: not watchers())
     assert [path.name for path in state_dir.iterdir() if not path.is_dir()] == []
 
 
@@ -176,3 +174,26 @@ def test_settings_come_back_from_json(tmp_path):
     )
     document = json.loads(json.dumps(stored_settings.to_json(settings)))
     assert stored_settings.from_json(document, tmp_path) == settings
+
+
+def test_the_rules_that_a_hook_left_come_back_without_its_guards(lab, state_dir):
+    command = [sys.executable, "-m", "fs2kernel", "hook", "stdin", "--dev", lab.device]
+    run(*command, "--backend", "nft", "--protect", "203.0.113.0/28", stdin=f"{OLD}\n{THIRD}\n")
+    assert len(api.status()[0].rules) > 2
+    apply(NEW, lab.device, 0.1)
+    await_end(state_dir)
+    assert dropped(lab) == [rule.text for rule in api.status()[0].rules] == [OLD, THIRD]
+
+
+def test_a_rollback_that_fails_still_lifts_the_rules_and_is_reported(lab, state_dir):
+    apply(OLD, lab.device, backend="xdp", strategy="code")
+    apply(NEW, lab.device, 600)
+    cache = state_dir / "cache"
+    cache.chmod(0o777)  # objects are not loaded from where others can write
+    (watcher,) = watchers()
+    os.kill(watcher, signal.SIGTERM)
+    eventually(lambda: not watchers())
+    assert dropped(lab) == []
+    with pytest.raises(KernelError, match="no rules are in force, because other users"):
+        api.confirm()
+    await_end(state_dir)
