@@ -82,10 +82,13 @@ class _Peers:
     def events(self, side: _Side, item: _Item, where: str) -> Iterator[Event]:
         if side.over:
             return
-        if isinstance(item, Message) and item.kind == NOTIFICATION:
-            item = _Closed(notification_text(item.body))
         if isinstance(item, _Closed):
-            yield from self._close(side, item.cause, where)
+            # As under graceful restart (RFC 4724): the rules stand until the peer returns.
+            side.over = side.other.over = True
+            if side.session.peer or side.other.session.peer:
+                yield Warn(where, f"{item.cause} without a NOTIFICATION; that withdraws no rule")
+        elif isinstance(item, Message) and item.kind == NOTIFICATION:
+            yield from self._close(side, notification_text(item.body), where)
         elif isinstance(item, Message):
             if item.kind in (UPDATE, KEEPALIVE) and self._current.get(side.pair) is not side:
                 yield from self._establish(side, where)

@@ -19,6 +19,9 @@ class Cursor:
         self._position = end
         return self._data[start:end]
 
+    def peek(self, most: int) -> bytes:
+        return self._data[self._position : self._position + most]
+
     def number(self, count: int, what: str) -> int:
         return int.from_bytes(self.take(count, what))
 

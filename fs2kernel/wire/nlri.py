@@ -1,5 +1,7 @@
 """Flowspec NLRI (RFC 8955 §4, RFC 8956 §3). The other direction is `Rule.nlri`."""
 
+from functools import lru_cache
+
 from fs2kernel.errors import RuleError
 from fs2kernel.rules import fields
 from fs2kernel.rules.apn import ID_SIZES
@@ -20,6 +22,7 @@ from fs2kernel.rules.rule import LONG_LENGTH, MAX_NLRI_LENGTH, Rule
 from fs2kernel.wire.cursor import Cursor
 
 DISTINGUISHER_SIZE = 8
+_LONGEST_CACHED = 32
 
 
 def decode_nlri(nlri: bytes, family: Family, *, vpn: bool = False) -> Rule:
@@ -151,6 +154,22 @@ def _apn_match(cursor: Cursor) -> ApnMatch:
 
 
 def _term_list(cursor: Cursor, kind: Field, family: Family) -> TermList:
+    """The rules of one feed mostly differ in their addresses, and share their short lists."""
+    ahead, end = cursor.peek(_LONGEST_CACHED), 0
+    while end < len(ahead):
+        operator = ahead[end]
+        end += 1 + value_size(operator)
+        if operator & END_OF_LIST and end <= len(ahead):
+            return _cached_terms(cursor.take(end, "the list"), kind.code, family)
+    return _read_terms(cursor, kind, family)
+
+
+@lru_cache(4096)
+def _cached_terms(octets: bytes, code: int, family: Family) -> TermList:
+    return _read_terms(Cursor(octets), fields.FIELD_BY_CODE[code], family)
+
+
+def _read_terms(cursor: Cursor, kind: Field, family: Family) -> TermList:
     what, kept = f"the {kind.name} list", meaningful_bits(kind, family)
     terms: list[Term] = []
     octet = 0
