@@ -39,17 +39,27 @@ def _option(flag: str, kind: Any, help: str, **details: Any) -> options.Decorato
     return click.option(flag, type=kind, help=help, show_default="default" in details, **details)
 
 
+def _on_by_default(name: str, help: str) -> options.Decorator:
+    return click.option(f"--{name}/--no-{name}", default=True, show_default=True, help=help)
+
+
 @subcommand(
     "hook",
     "sudo fs2kernel hook gobgp --dev eth0 --protect 192.0.2.0/28",
-    "sudo fs2kernel hook bird --dev eth0 --hold 60 --metrics 127.0.0.1:9179",
-    "sudo fs2kernel hook bgp --dev eth0 --neighbor 192.0.2.1 --local-as 64496 --peer-as 64496",
-    "sudo fs2kernel hook bmp --dev eth0 --listen 192.0.2.2:11019 --allow-sender 192.0.2.1",
+    "sudo fs2kernel hook bird --dev eth0 --metrics 127.0.0.1:9179",
+    "sudo fs2kernel hook bgp --dev eth0 --neighbor 192.0.2.1 \\",
+    "    --local-as 64496 --peer-as 64496",
+    "sudo fs2kernel hook bmp --dev eth0 --hold 60",
     "tail -F attack.rules | sudo fs2kernel hook stdin --dev eth0",
 )
 @click.argument("source", metavar="SOURCE", type=click.Choice(_SOURCES, case_sensitive=False))
 @options.devices("An interface to filter on. Repeat for more.", required=True)
-@_option("--format", click.Choice(STREAM_FORMATS, case_sensitive=False), "stdin: its format.")
+@_option(
+    "--format",
+    click.Choice(STREAM_FORMATS, case_sensitive=False),
+    f"stdin: {', '.join(STREAM_FORMATS)}.  [default: detected]",
+    metavar="NAME",
+)
 @_option("--gobgp-address", str, "gobgp: its API.", default="127.0.0.1:50051", metavar="HOST:PORT")
 @_option("--bird-socket", options.path_type(), "bird: its socket.", default="/run/bird/bird.ctl")
 @_option("--listen", hook_values.Endpoint(), "bmp: where to listen.", default="127.0.0.1:11019")
@@ -69,12 +79,10 @@ def _option(flag: str, kind: Any, help: str, **details: Any) -> options.Decorato
     default=_POLICY.stale_timeout,
 )
 @options.switch("validate", help="Check rules against the feed's unicast routes (RFC 9117).")
-@click.option(
-    "--guards/--no-guards",
-    default=True,
-    show_default=True,
-    help="Let BGP sessions and neighbour discovery pass, and refuse over-wide rules.",
-)
+@_on_by_default("require-destination", "validate: refuse a rule with no destination prefix.")
+@_on_by_default("trust-local-paths", "validate: take rules that our own AS originated.")
+@_on_by_default("check-redirect-origin", "validate: a next hop must be in the rule's origin AS.")
+@_on_by_default("guards", "Let BGP and neighbour discovery pass, and refuse over-wide rules.")
 @_option("--protect", _NETWORKS, "Traffic that passes ahead of every rule.", multiple=True)
 @_option("--static", options.path_type(), "Local rules.", multiple=True, metavar="FILE")
 @_option("--allow-destination", _NETWORKS, "Where peers' rules may point.", multiple=True)
@@ -170,7 +178,7 @@ def _source(name: str, dialect: Dialect, settings: Settings, given: Given) -> "S
         case _:
             from fs2kernel.hook.sources.stdin import StdinSource
 
-            return StdinSource(dialect, given["format"])
+            return StdinSource(dialect, given["format"], [peer for peer, _ in given["peer"]])
 
 
 def _policy(source: str, static: RuleSet, given: Given) -> Policy:
@@ -178,6 +186,7 @@ def _policy(source: str, static: RuleSet, given: Given) -> Policy:
         destinations=_all(given["allow_destination"]) or None,
         actions=frozenset(_all(given["allow_action"])) or None,
         max_rules=given["max_rules"],
+        check_redirect_origin=given["check_redirect_origin"],
     )
     peers: dict[str, PeerPolicy] = {}
     for (peer, key), value in given["peer"].items():
@@ -187,6 +196,8 @@ def _policy(source: str, static: RuleSet, given: Given) -> Policy:
         peers[peer] = replace(peers.get(peer, default), **own)
     return Policy(
         **{key: given[key] for key in ("hold", "stale_timeout", "validate", "guards")},
+        require_destination=given["require_destination"],
+        trust_local_paths=given["trust_local_paths"],
         protect=_all(given["protect"]),
         sessions=tuple(_sessions(source, given)),
         static=static.rules,

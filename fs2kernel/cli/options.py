@@ -170,7 +170,8 @@ def rule_files(function: Function) -> Function:
     @click.option(
         "--format",
         type=click.Choice(list(FORMATS), case_sensitive=False),
-        help="The format of the files.  [default: detected]",
+        metavar="NAME",
+        help=f"The format of the files: {', '.join(FORMATS)}.  [default: detected]",
     )
     @switch("before-peer-loss", help="From a file of events, take the table before a peer's loss.")
     @older_ipv6_offsets

@@ -100,9 +100,9 @@ def test_guards(lab, backend, tmp_path):
 def test_a_restart_keeps_filtering_until_stale_rules_go(lab, backend):
     with hook(lab, backend) as first:
         first.send(discard(ONE), discard(TWO), discard(THREE))
-        eventually(lambda: not any(lab.passes(FRAMES)))
+        first.expect("added:", "192.0.2.3/32")
         first.process.kill()
-    with hook(lab, backend) as second:
+    with hook(lab, backend, "--peer", "198.51.100.1/max-rules=9") as second:
         assert "3 of them stale" in second.ready
         assert not any(lab.passes(FRAMES))
         second.send(discard(ONE), discard(TWO))

@@ -61,7 +61,7 @@ class Hook:
             self.process.send_signal(number)
         else:
             self.process.stdin.close()
-        assert self.process.wait(30) == 0, self.log
+        assert self.process.wait(30) == 0, "".join(self.log)
         assert self.process.stdout.read() == b""
         self._reader.join()
 

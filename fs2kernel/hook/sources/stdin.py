@@ -3,6 +3,7 @@
 import os
 import select
 import sys
+from collections.abc import Iterable
 
 from fs2kernel.errors import Refusal, UsageError
 from fs2kernel.formats.events import Announce, Dialect, EndOfRib, Event, PeerUp, Refuse
@@ -16,14 +17,15 @@ _STOP_CHECK = 0.2  # seconds
 
 
 class StdinSource:
-    def __init__(self, dialect: Dialect, format: str | None = None) -> None:
+    def __init__(self, dialect: Dialect, format: str | None, peers: Iterable[str]) -> None:
+        """Stale rules wait for `peers`, so the end of the input must speak for them too."""
         if sys.stdin is None:
             raise UsageError("standard input is closed", "pipe the rules in")
         self._descriptor = sys.stdin.fileno()
         self._reader = LineReader(_NAME, format, dialect)
         self._partial = b""
         self._lines = 0
-        self._peers = {""}
+        self._peers = {"", *peers}
         self._stopped = False
 
     def stop(self) -> None:
