@@ -36,6 +36,7 @@ _READERS: dict[str, Callable[[str, Dialect], _Reader]] = {
     "gobgp-text": lambda _, dialect: gobgp_text.TextReader(),
 }
 STREAM_FORMATS = tuple(_READERS)
+_MARKER = "ff" * 16  # as every BGP message starts; a burst of them skips the detection
 _SAME_READER = {"gobgp-json": "gobgp-monitor"}  # a table on one line may start a monitor's stream
 
 
@@ -61,7 +62,7 @@ class LineReader:
             text = clean_text(line, "the line").rstrip()
             if not text or text.lstrip().startswith("#"):
                 return []
-            format = self._format or detect_format(text)
+            format = self._format or ("hex" if text.startswith(_MARKER) else detect_format(text))
             events = list(self._reader(format).events(text, where))
         except RuleError as error:
             return [Refuse(Refusal(where, str(error)))]

@@ -66,8 +66,8 @@ class Live:
         with self._store.locked():
             survey = Survey(self._store)
             devices = interfaces.named(self._devices, survey.devices)
-            found = {item: survey.load(item) for device in devices for item in survey.on(device)}
-            loads = filter(None, found.values())
+            found = {(item.driver.name, item.token) for dev in devices for item in survey.on(dev)}
+            loads = filter(None, (self._store.read(*name, intended=True) for name in found))
             return list({r.rank: r for load in loads for r in stored_rules(load).values()}.values())
 
     def update(self, changes: Mapping[bytes, Rule | None]) -> Updated:
@@ -124,15 +124,16 @@ class Live:
             return None
         forgiven = [key for key in gone if self._refused.pop(key, None)]
         drop = list(gone.keys() - put.keys() - set(forgiven))
+        texts = {key: rule_text(item.rule) for key, (item, _) in put.items()}
+        listed = [*self._refused.values(), *refused] if refused or forgiven else None
+        self._journal.intend(texts, drop, None if listed is None else list(map(asdict, listed)))
         try:
             if not self._load.editor.edit(list(put.values()), drop):
                 return None
         except KernelError:
             return None  # a fresh load mends it, or says what is wrong
+        self._journal.confirm(self._load.editor.details())
         self._refused.update((str(refusal.rule_id), refusal) for refusal in refused)
-        texts = {key: rule_text(item.rule) for key, (item, _) in put.items()}
-        listed = [asdict(item) for item in self._refused.values()] if refused or forgiven else None
-        self._journal.append(texts, drop, self._load.editor.details(), listed)
         return Updated(tuple(refused), tuple(warnings_for(item for item, _ in put.values())))
 
     def _refusal_of(self, rule: Rule) -> Refusal | None:

@@ -61,8 +61,11 @@ class Store:
         finally:
             os.close(descriptor)
 
-    def read(self, backend: str, token: str) -> Load | None:
-        """None when the file is lost or damaged: the kernel filters without it."""
+    def read(self, backend: str, token: str, *, intended: bool = False) -> Load | None:
+        """None when the file is lost or damaged: the kernel filters without it.
+
+        With `intended`, it includes a batch of edits that may not have reached the kernel.
+        """
         path = self._path(backend, token)
         try:
             document = json.loads(path.read_bytes())
@@ -70,7 +73,7 @@ class Store:
                 raise KernelError(f"{path} is from a newer fs2kernel", "upgrade fs2kernel")
             rules, refused, details = document["rules"], document["refused"], document["details"]
             load = Load(token, backend, dict(rules), list(refused), dict(details))
-            _replay(self.journal_path(backend, token), load)
+            _replay(self.journal_path(backend, token), load, intended)
             return load
         except (OSError, ValueError, KeyError, TypeError):
             return None
@@ -99,27 +102,25 @@ class Store:
 
 
 class Journal:
-    """The edits to a live load, one batch a line, so that none has to rewrite the load's file."""
+    """The edits to a live load, so that none has to rewrite the load's file.
+
+    A batch is two lines: what is intended, and what the driver adds once that is in the kernel.
+    So a hook that is killed between the two loses no rule when it starts again.
+    """
 
     def __init__(self, store: Store, backend: str, token: str, rules: int) -> None:
         self._store, self._name = store, (backend, token)
         self._path = store.journal_path(backend, token)
         self._room = rules + _JOURNAL_SLACK
 
-    def append(
-        self,
-        put: dict[str, str],
-        drop: list[str],
-        details: dict[str, dict[str, Any]],
-        refused: list[dict[str, Any]] | None,
+    def intend(
+        self, put: dict[str, str], drop: list[str], refused: list[dict[str, Any]] | None
     ) -> None:
-        try:
-            with self._path.open("a") as file:
-                file.write(json.dumps([put, drop, details, refused]) + "\n")
-        except OSError as error:
-            problem = f"cannot write {self._path}: {error.strerror}"
-            raise KernelError(problem, _OTHER_DIRECTORY) from error
+        self._append([put, drop, refused])
         self._room -= len(put) + len(drop) + len(refused or ())
+
+    def confirm(self, details: dict[str, dict[str, Any]]) -> None:
+        self._append(details)
         if self._room < 0:
             with self._store.locked():
                 if load := self._store.read(*self._name):
@@ -127,17 +128,27 @@ class Journal:
                 self._path.unlink(missing_ok=True)
             self._room = (len(load.rules) if load else 0) + _JOURNAL_SLACK
 
+    def _append(self, entry: object) -> None:
+        try:
+            with self._path.open("ab") as file:
+                file.write(json.dumps(entry).encode() + b"\n")
+        except OSError as error:
+            problem = f"cannot write {self._path}: {error.strerror}"
+            raise KernelError(problem, _OTHER_DIRECTORY) from error
 
-def _replay(journal: Path, load: Load) -> None:
-    with suppress(FileNotFoundError), journal.open("rb") as lines:
+
+def _replay(journal: Path, load: Load, intended: bool) -> None:
+    with suppress(FileNotFoundError), journal.open("rb") as file:
         load.details[EDITED] = True
-        for line in lines:
-            if not line.endswith(b"\n"):
-                break  # it is being written, or its writer was killed
-            put, drop, details, refused = json.loads(line)
+        # A line without its end is being written, or its writer was killed.
+        entries = (json.loads(line) for line in file if line.endswith(b"\n"))
+        for put, drop, refused in entries:
+            details = next(entries, {} if intended else None)
+            if details is None:
+                return
             load.rules.update(put)
-            for name, entries in details.items():
-                load.details[name].update(entries)
+            for name, added in details.items():
+                load.details[name].update(added)
             for mapping in (load.rules, *(load.details[name] for name in details)):
                 for rule_id in drop:
                     mapping.pop(rule_id, None)

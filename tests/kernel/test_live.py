@@ -12,6 +12,7 @@ from fs2kernel.backends.xdp.hits import LAST_LABEL
 from fs2kernel.backends.xdp.labels import Labels
 from fs2kernel.kernel import deploy
 from fs2kernel.kernel.live import Live
+from fs2kernel.kernel.state import Journal
 from fs2kernel.rules.rule import by_precedence
 from tests.support.comparison import device_status, disagreements, packet_counts
 from tests.support.frames import udp_frame
@@ -119,3 +120,18 @@ def test_labels_stay_sorted_and_seldom_move(order):
     assert ordered == sorted(set(ordered))
     assert ordered[0] > 0 and ordered[-1] < LAST_LABEL
     assert len(moves) < 30 * count
+
+
+@BOTH
+def test_a_hook_that_dies_in_an_edit_loses_no_rule(lab, target, monkeypatch):
+    def die(*_):
+        raise KeyboardInterrupt
+
+    changes = announcing("match destination 192.0.2.1/32 then discard")
+    with closing(Live([lab.device], target.settings())) as live:
+        live.update({})
+        monkeypatch.setattr(Journal, "confirm", die)
+        with pytest.raises(KeyboardInterrupt):
+            live.update(changes)
+    assert lab.passes([udp_frame("192.0.2.1")]) == [False]
+    assert Live([lab.device], target.settings()).in_force() == list(changes.values())
