@@ -4,7 +4,18 @@ rules = fs2kernel.load("attack.rules")
 fs2kernel.apply(rules, ["eth0"])
 """
 
-from fs2kernel.api import Compiled, Encoded, apply, compile, encode, flush, load, loads, status
+from fs2kernel.api import (
+    Compiled,
+    Encoded,
+    apply,
+    compile,
+    confirm,
+    encode,
+    flush,
+    load,
+    loads,
+    status,
+)
 from fs2kernel.errors import (
     Fs2KernelError,
     KernelError,
@@ -42,6 +53,7 @@ __all__ = [
     "UsageError",
     "apply",
     "compile",
+    "confirm",
     "encode",
     "explain",
     "flush",

@@ -20,7 +20,7 @@ from fs2kernel.hook.log import Log
 from fs2kernel.hook.metrics import Metrics, notify_ready
 from fs2kernel.hook.source import Source
 from fs2kernel.kernel.driver import Counters
-from fs2kernel.kernel.live import Live
+from fs2kernel.kernel.live import Live, Updated
 from fs2kernel.rib.changes import Change
 from fs2kernel.rib.table import Rib
 from fs2kernel.rules.rule import Rule
@@ -147,21 +147,25 @@ class Loop:
         if changes:
             self.metrics.updated(monotonic() - since, len(changes))
         refused = {refusal.rule_id: refusal for refusal in updated.refused}
-        lines = [line for change in changes.values() if (line := self._told(change, refused))]
+        lines = [
+            line for change in changes.values() if (line := self._told(change, refused, updated))
+        ]
         lines += [self._refused("kernel", refusal, "") for refusal in refused.values()]
         return lines + [f"warning: {warning}" for warning in updated.warnings]
 
-    def _told(self, change: Change, refused: dict[str | None, Refusal]) -> str | None:
+    def _told(
+        self, change: Change, refused: dict[str | None, Refusal], updated: Updated
+    ) -> str | None:
         before = self._sent.pop(change.key, None)
         if (rule := change.rule or before) is None:
             return None
-        name = rule.id
+        name, text = updated.named.get(change.key) or (rule.id, rule_text(rule))
         if change.rule:
             if name in refused:
                 return self._refused("kernel", refused.pop(name), change.peer)
             self._sent[change.key] = rule
         verb = "removed" if not change.rule else "changed" if before else "added"
-        return f"{verb}: {_from(change.peer)}rule {name} ({rule_text(rule)}): {change.cause}"
+        return f"{verb}: {_from(change.peer)}rule {name} ({text}): {change.cause}"
 
     def _refusals(self) -> list[str]:
         return [self._refused(r.kind, r.refusal, r.peer) for r in self._rib.take_refusals()]

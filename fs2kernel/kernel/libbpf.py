@@ -51,7 +51,7 @@ def library() -> ctypes.CDLL:
 
 def checked(result: int, doing: str) -> int:
     if result < 0:
-        fix = "run the same command with sudo" if result == -errno.EPERM else None
+        fix = "run it with sudo, or give it CAP_SYS_ADMIN" if result == -errno.EPERM else None
         raise KernelError(f"cannot {doing}: {os.strerror(-result)}", fix)
     return result
 

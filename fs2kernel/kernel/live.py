@@ -32,6 +32,7 @@ _LOAD_IN_EDITS = 20_000
 class Updated(NamedTuple):
     refused: tuple[Refusal, ...] = ()
     warnings: tuple[str, ...] = ()
+    named: Mapping[bytes, tuple[str, str]] = {}  # by key, the ids and texts worked out on the way
 
 
 class _InForce(NamedTuple):
@@ -134,7 +135,8 @@ class Live:
             return None  # a fresh load mends it, or says what is wrong
         self._journal.confirm(self._load.editor.details())
         self._refused.update((str(refusal.rule_id), refusal) for refusal in refused)
-        return Updated(tuple(refused), tuple(warnings_for(item for item, _ in put.values())))
+        named = {item.rule.rank: (key, texts[key]) for key, (item, _) in put.items()}
+        return Updated(tuple(refused), tuple(warnings_for(item for item, _ in put.values())), named)
 
     def _refusal_of(self, rule: Rule) -> Refusal | None:
         """What is wrong with a rule by itself needs no fresh load to find out."""
