@@ -17,8 +17,9 @@ from fs2kernel.formats.daemon_rules import (
     numbers,
     optional_number,
     rule_event,
+    unicast_prefix,
 )
-from fs2kernel.formats.events import Dialect, Event, Refuse
+from fs2kernel.formats.events import Dialect, Event, Refuse, Unicast
 from fs2kernel.formats.words import printable, quoted
 from fs2kernel.rules import fields
 from fs2kernel.rules.codepoints import CodePoints
@@ -45,7 +46,7 @@ _COMPONENTS = {
 _COMPONENT = re.compile(rf"({'|'.join(_COMPONENTS)}) (.+)")
 # Further routes for the same network leave the network out.
 _ROUTE = re.compile(
-    r"(?P<network>flow[46] \{[^}]*\}|[0-9a-f:.]+(?: [0-9a-f:.]+)?/[0-9]+)?\s*+"
+    r"(?P<network>flow[46] \{[^}]*\}|[0-9a-f:.]+/[0-9]+)?\s*+"
     r"(?P<kind>[a-z]+ )?\s*+\[(?P<protocol>[^]\s]+) (?P<details>[^]]*)\](?P<best> [*!])?"
 )
 _ATTRIBUTE = re.compile(r"([A-Za-z][\w.]*)(?: \[t\])?:(.*)")
@@ -73,7 +74,7 @@ class _Route:
 
 
 def read_bird(text: str, name: str, dialect: Dialect) -> Iterator[Event]:
-    """Every route of every flowspec table. BIRD's best routes come last, and so win in a file."""
+    """Every flowspec and unicast route. BIRD's best routes come last, and so win in a file."""
     routes: list[_Route] = []
     latest = ""
     for number, raw in enumerate(text.split("\n"), 1):
@@ -92,9 +93,9 @@ def read_bird(text: str, name: str, dialect: Dialect) -> Iterator[Event]:
         elif not routes or not raw[0].isspace() or line.startswith("flow"):
             yield Refuse(Refusal(where, f"{quoted(line)} is not a route as BIRD prints one"))
             latest = ""
-    flows = [route for route in routes if route.network.startswith("flow")]
-    flows.sort(key=lambda route: bool(route.heading["best"]))
-    for route in progress.track(flows, f"reading {name}"):
+    routes = [route for route in routes if route.network]
+    routes.sort(key=lambda route: bool(route.heading["best"]))
+    for route in progress.track(routes, f"reading {name}"):
         yield _event(route, dialect.points)
 
 
@@ -102,8 +103,10 @@ def _event(route: _Route, points: CodePoints) -> Event:
     peer = route.heading["details"].partition(" from ")[2] or route.heading["protocol"]
     try:
         path = _path(route.attributes)
+        if not route.network.startswith("flow"):
+            return Unicast(*unicast_prefix(route.network), printable(peer), path)
     except WRONG_SHAPE:
-        reason = "its path attributes are not as BIRD prints them"
+        reason = "its network or path attributes are not as BIRD prints them"
         return Refuse(Refusal(route.where, reason, text=printable(route.network)))
     return rule_event(
         lambda: _match(route.network),

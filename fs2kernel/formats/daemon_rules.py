@@ -5,6 +5,7 @@ import re
 import struct
 from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
+from ipaddress import ip_network
 from typing import Any
 
 from fs2kernel.errors import Refusal, RuleError
@@ -123,6 +124,13 @@ def withdrawn_key(read_match: Callable[[], Rule], printed: str) -> bytes:
 def _unread_key(printed: str) -> bytes:
     """No rule's rank starts with a zero."""
     return b"\0\0" + printed.encode(errors="replace")
+
+
+def unicast_prefix(text: str) -> tuple[Family, int, int]:
+    """Family, address and length."""
+    network = ip_network(text, strict=False)
+    family = Family.IPV4 if network.version == 4 else Family.IPV6
+    return family, int(network.network_address), network.prefixlen
 
 
 def json_documents(text: str, name: str, expected: str) -> Iterator[Any]:

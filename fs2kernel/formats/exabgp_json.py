@@ -1,7 +1,7 @@
 """The JSON that ExaBGP 4 and 5 write to an API process, one message a line."""
 
 from collections.abc import Iterator
-from ipaddress import IPv4Address, ip_address, ip_network
+from ipaddress import IPv4Address, ip_address
 from typing import Any
 
 from fs2kernel.errors import Refusal, RuleError
@@ -16,6 +16,7 @@ from fs2kernel.formats.daemon_rules import (
     numbers,
     optional_number,
     rule_event,
+    unicast_prefix,
     withdrawn_key,
 )
 from fs2kernel.formats.events import (
@@ -128,7 +129,7 @@ class JsonReader:
             for next_hop, routes in by_next_hop.items():
                 for route in routes:
                     if safi == _UNICAST:
-                        yield _unicast(family, route, peer, path)
+                        yield _unicast(route, peer, path)
                     else:
                         yield self._rule(family, route, attributes, next_hop, where, peer, path)
 
@@ -175,19 +176,15 @@ def _by_family(routes: Any) -> Iterator[tuple[Family, str, Any]]:
 
 def _withdrawal(family: Family, safi: str, route: Any, peer: str) -> Event:
     if safi == _UNICAST:
-        return _unicast(family, route, peer, None)
+        return _unicast(route, peer, None)
     key = withdrawn_key(lambda: _match(family, route), _name(family, route))
     return Withdraw(key, peer, _path_id(route))
 
 
-def _unicast(family: Family, route: Any, peer: str, path: Path | None) -> Unicast:
+def _unicast(route: Any, peer: str, path: Path | None) -> Unicast:
     if isinstance(route, str):  # the compact form
         route = {"nlri": route}
-    network = ip_network(route["nlri"], strict=False)
-    if network.version != family.version:
-        raise RuleError(f"the route {network} is not {family.label}")
-    address = int(network.network_address)
-    return Unicast(family, address, network.prefixlen, peer, path, _path_id(route))
+    return Unicast(*unicast_prefix(route["nlri"]), peer, path, _path_id(route))
 
 
 def _name(family: Family, route: Any) -> str:

@@ -8,7 +8,7 @@ import json
 import struct
 import sys
 from collections.abc import Iterator
-from ipaddress import ip_address, ip_network
+from ipaddress import ip_address
 from typing import Any
 
 from fs2kernel import progress
@@ -23,6 +23,7 @@ from fs2kernel.formats.daemon_rules import (
     numbers,
     optional_number,
     rule_event,
+    unicast_prefix,
     withdrawn_key,
 )
 from fs2kernel.formats.events import Announce, Dialect, Event, Refuse, Unicast, Withdraw
@@ -91,9 +92,7 @@ class MonitorReader:
                 yield Withdraw(taken, *earlier)
 
     def _unicast(self, path: Any) -> Iterator[Event]:
-        network = ip_network(path["nlri"]["prefix"], strict=False)
-        family = Family.IPV4 if network.version == 4 else Family.IPV6
-        route = (family, int(network.network_address), network.prefixlen)
+        route = unicast_prefix(path["nlri"]["prefix"])
         sender, earlier = _sender(path), self._route_senders.pop(route, None)
         if path.get("withdrawal"):
             peer, path_id = earlier or sender

@@ -9,9 +9,10 @@ from fs2kernel import load, loads
 from fs2kernel.errors import RuleError
 from fs2kernel.formats.bird import read_bird
 from fs2kernel.formats.detection import detect_format
-from fs2kernel.formats.events import Dialect
+from fs2kernel.formats.events import Dialect, Unicast
 from fs2kernel.formats.text_writer import rule_text
-from fs2kernel.rules.path import Segment, SegmentType
+from fs2kernel.rules.fields import Family
+from fs2kernel.rules.path import Path, Segment, SegmentType
 from tests.support.rules import rules_of
 from tests.wire.samples import CORPUS
 
@@ -157,6 +158,15 @@ def test_birds_routes_have_peer_and_path_and_the_best_wins():
         Segment(SegmentType.SET, (3, 4)),
     )
     assert loads(BIRD_TWO_PEERS).rules == (best.rule,) and best.rule.actions.discards
+
+
+def test_birds_unicast_routes_serve_validation():
+    text = (
+        "Table master4:\n10.0.0.0/8           unicast [a 15:21:26.810 from 10.0.0.1] * (100) [i]\n"
+        "\tvia 10.0.0.9 on eth0\n\tType: BGP univ\n\tBGP.med: 5\n"
+    )
+    (route,) = read_bird(text, "bird", Dialect())
+    assert route == Unicast(Family.IPV4, 10 << 24, 8, "10.0.0.1", Path(med=5))
 
 
 FASTNETMON = '{"destination_prefix": "192.0.2.1/32", %s}'

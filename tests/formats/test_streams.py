@@ -96,6 +96,13 @@ def test_an_unreadable_rule_can_be_withdrawn():
     assert gone == Withdraw(refused.key, PEER)
 
 
+def test_gobgps_monitor_shows_unicast_routes_too():
+    path = {"nlri": {"prefix": "10.0.0.0/8"}, "attrs": [], "neighbor-ip": PEER}
+    assert fed(json.dumps([path]), json.dumps([path | {"withdrawal": True}])) == [
+        Unicast(Family.IPV4, 10 << 24, 8, PEER, each) for each in (Path(), None)
+    ]
+
+
 def test_gobgps_new_best_path_ends_the_last_one():
     line = (CORPUS / "gobgp-monitor.jsonl").read_text().split("\n")[0]
     first, second, gone = fed(line, line.replace("127.0.0.1", PEER))
