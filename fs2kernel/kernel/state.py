@@ -143,7 +143,7 @@ def _replay(journal: Path, load: Load, intended: bool) -> None:
         # A line without its end is being written, or its writer was killed.
         entries = (json.loads(line) for line in file if line.endswith(b"\n"))
         for put, drop, refused in entries:
-            details = next(entries, {} if intended else None)
+            details: dict[str, Any] | None = next(entries, {} if intended else None)
             if details is None:
                 return
             load.rules.update(put)
