@@ -10,6 +10,7 @@ from fs2kernel.formats.text_terms import highest_value
 from fs2kernel.rules import fields
 from fs2kernel.rules.actions import (
     EVERYWHERE,
+    GUARD_GROUP,
     NO_GROUP,
     Actions,
     ApnAction,
@@ -31,6 +32,8 @@ from fs2kernel.rules.rule import Rule, Version2
 from fs2kernel.wire.communities import wire_rate
 from fs2kernel.wire.targets import LAYOUTS, decode_target
 
+GUARD_ENDING = " then accept (guard)"
+
 _PROTOCOL_NAMES = {number: name for name, number in names.PROTOCOLS.items()}
 _DIRECTION_NAMES = {flags: name for name, flags in names.DIRECTIONS.items()}
 
@@ -40,6 +43,8 @@ _MOST_CACHED = 4096
 
 
 def rule_text(rule: Rule) -> str:
+    if rule.actions.group is GUARD_GROUP:  # only a hook makes these, so they need not read back
+        return _components_text(rule) + GUARD_ENDING
     return f"{_components_text(rule)} then {effect_text(rule)}{_identity_text(rule)}"
 
 

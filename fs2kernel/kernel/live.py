@@ -86,11 +86,12 @@ class Live:
 
     def tend(self) -> None:
         """Loads the rules again if an update failed, or if a device has lost them."""
-        if self._load is None:
+        if self.backend is None:
             return
         survey = Survey(self._store)
         carried = [survey.on(device) for device in interfaces.named(self._devices, survey.devices)]
-        if self._behind or any([item.token for item in on] != [self._load.token] for on in carried):
+        ours = [self._load.token] if self._load else None
+        if self._behind or any([item.token for item in on] != ours for on in carried):
             self._behind = True
             self.update({})
 
@@ -146,9 +147,9 @@ class Live:
 
     def _reload(self) -> Updated:
         def keep(program: Program, prepared: Prepared) -> None:
-            self.close()
             self._load = _InForce(prepared.token, prepared.editor(), Routine(program))
 
+        self.close()  # first, so that the old index and the new are not both in our memory
         rule_set = RuleSet(tuple(by_precedence(self._rules.values())))
         applied = deploy.apply(rule_set, self._devices, self._settings, keep_going=True, live=keep)
         assert self._load

@@ -1,14 +1,12 @@
 """The changes that await confirmation: an empty file for each change and device."""
 
-import fcntl
-import os
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 
 from fs2kernel.kernel.devices import namespace_id
 from fs2kernel.kernel.driver import Device
-from fs2kernel.kernel.state import write_atomically
+from fs2kernel.kernel.state import holding, write_atomically
 
 
 class Pending:
@@ -17,15 +15,9 @@ class Pending:
         self._prefix = f"unconfirmed-{namespace_id()}"
         self._failure = state_dir / f"failed-rollback-{namespace_id()}"
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self) -> AbstractContextManager[None]:
         """Keeps confirmations, rollbacks and later changes apart. Taken before the store's lock."""
-        descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield
-        finally:
-            os.close(descriptor)
+        return holding(self._folder)
 
     def add(self, change: str, devices: Collection[Device]) -> None:
         self._failure.unlink(missing_ok=True)

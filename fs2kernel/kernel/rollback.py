@@ -7,7 +7,6 @@ that the command died.
 
 import json
 import os
-import re
 import signal
 import sys
 import time
@@ -17,6 +16,7 @@ from typing import Any, NamedTuple, TypedDict
 
 from fs2kernel.errors import Fs2KernelError, KernelError, Refusal
 from fs2kernel.formats.loader import read_rules
+from fs2kernel.formats.text_writer import GUARD_ENDING
 from fs2kernel.kernel import deploy, stored_settings
 from fs2kernel.kernel.devices import all_devices
 from fs2kernel.kernel.driver import Load
@@ -28,7 +28,6 @@ from fs2kernel.settings import Settings
 
 READY = "ready"
 _POLL = 0.1
-_GUARD = re.compile(r"\bgroup -1\.0\b")
 
 Tokens = dict[str, list[str]]  # by interface index, which JSON makes text
 
@@ -68,7 +67,7 @@ def _recipe(load: Load, state_dir: Path) -> _Recipe:
     settings = stored_settings.from_json(load.details.get("settings"), state_dir)
     if settings is None:
         raise KernelError("the settings of the rules in force were not recorded")
-    texts = {key: text for key, text in load.rules.items() if not _GUARD.search(text)}
+    texts = {key: text for key, text in load.rules.items() if not text.endswith(GUARD_ENDING)}
     read = read_rules("\n".join(texts.values()), "<rollback>", "text")
     if read.refused or {rule.id for rule in read.rules} != texts.keys():
         raise KernelError("the rules in force cannot be read back from their record")

@@ -6,7 +6,7 @@ import os
 import stat
 import tempfile
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -47,19 +47,23 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise KernelError(f"cannot write {path}: {error.strerror}", _OTHER_DIRECTORY) from error
 
 
+@contextmanager
+def holding(folder: Path) -> Iterator[None]:
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
 class Store:
     def __init__(self, state_dir: Path) -> None:
         self._folder = private_directory(private_directory(state_dir) / f"net-{namespace_id()}")
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
+    def locked(self) -> AbstractContextManager[None]:
         """Wait for any other command in this namespace to finish."""
-        descriptor = os.open(self._folder, os.O_RDONLY | os.O_DIRECTORY)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX)
-            yield
-        finally:
-            os.close(descriptor)
+        return holding(self._folder)
 
     def read(self, backend: str, token: str, *, intended: bool = False) -> Load | None:
         """None when the file is lost or damaged: the kernel filters without it.
@@ -157,7 +161,7 @@ def _replay(journal: Path, load: Load, intended: bool) -> None:
 
 
 def stored_rules(load: Load) -> dict[str, Rule]:
-    """By id. A hook's guard rules are left out: no rule text can name their group."""
+    """By id. A hook's guard rules are left out: their text does not read back."""
     rules = {}
     for rule_id, text in load.rules.items():
         with suppress(RuleError):

@@ -16,7 +16,6 @@ from fs2kernel.formats.bird import read_bird
 from fs2kernel.formats.events import Dialect, Event, PeerUp
 from fs2kernel.formats.words import printable
 from fs2kernel.hook.source import Emit
-from fs2kernel.hook.sources.bird_unicast import read_unicast
 from fs2kernel.hook.sources.mirror import Mirror, Route, Sessions
 from fs2kernel.rules.actions import Address
 
@@ -140,8 +139,7 @@ class BirdSource:
                 table: list[Event] = []
                 for name in sorted({_field(channel, "Table") for channel in channels}):
                     text = ask(f"show route table '{name}' primary all")
-                    flows = "\nflow" in f"\n{text}"
-                    table += read_bird(text, _NAME, self._dialect) if flows else read_unicast(text)
+                    table += read_bird(text, _NAME, self._dialect)
                 if events := self._mirror.listed(sessions, _by_address(table, protocols)):
                     emit(events)
                 listed, due = counters, time.monotonic() + _LONGEST_GAP
