@@ -1,5 +1,6 @@
 """Any sequence of changes leaves the kernel as one fresh `apply` of the result would."""
 
+import threading
 from collections import Counter
 from contextlib import closing
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pytest
 from fs2kernel.backends.xdp import compiler
 from fs2kernel.backends.xdp.hits import LAST_LABEL
 from fs2kernel.backends.xdp.labels import Labels
-from fs2kernel.kernel import deploy
+from fs2kernel.kernel import clang, deploy
 from fs2kernel.kernel.live import Live
 from fs2kernel.kernel.state import Journal
 from fs2kernel.rules.rule import by_precedence
@@ -18,6 +19,7 @@ from tests.support.comparison import device_status, disagreements, packet_counts
 from tests.support.frames import udp_frame
 from tests.support.random_frames import draw_probe
 from tests.support.random_rules import Recipe, draw_actions, draw_rules
+from tests.support.router import Router, forwarded, neighbour
 from tests.support.rules import rules_of
 from tests.support.targets import NFT, XDP_TABLE
 
@@ -135,3 +137,29 @@ def test_a_hook_that_dies_in_an_edit_loses_no_rule(lab, target, monkeypatch):
             live.update(changes)
     assert lab.passes([udp_frame("192.0.2.1")]) == [False]
     assert Live([lab.device], target.settings()).in_force() == list(changes.values())
+
+
+def test_no_field_or_action_waits_for_the_compiler(namespace, monkeypatch, request):
+    def refuse(*_):
+        raise AssertionError("clang was run")
+
+    router = Router()
+    request.addfinalizer(router.close)
+    firsts = [
+        "match destination 192.0.2.1/32 protocol tcp port 1-9 tcp-flags =S dscp 3 then discard",
+        "match icmp-type 8 icmp-code 0 fragment is-fragment then rate-limit 1000 sample continue",
+        "ipv6 match label 5 packet-length >99 apn-id 0x1/0xff then rate-limit-packets 9 mark 4",
+        "match source-bits 0.0.0.1/0.0.0.3 0.0.0.4/0.0.0.4 dscp 1 then discard order 3 group 2.1",
+        "match destination 2001:db8:7::/48 then apn-mark 0x00000100/0x0000ff00",
+        f"match destination 192.0.2.7/32 then redirect-ip {neighbour('scrub')}",
+    ]
+    with closing(Live(["in0"], XDP_TABLE.settings())) as live:
+        live.update({})
+        for thread in set(threading.enumerate()) - {threading.current_thread()}:
+            if not thread.daemon:
+                thread.join()
+        monkeypatch.setattr(clang, "_compile", refuse)
+        for line in firsts:
+            assert live.update(announcing(line)).refused == ()
+    frame = udp_frame("192.0.2.7")
+    assert router.send(frame) == {"scrub": [forwarded(frame, "scrub")]}
