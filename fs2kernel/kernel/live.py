@@ -20,7 +20,7 @@ from fs2kernel.lower.form import LoweredRule, Program
 from fs2kernel.lower.host import Host
 from fs2kernel.lower.lint import warnings_for
 from fs2kernel.lower.program import lower
-from fs2kernel.lower.routine import Routine
+from fs2kernel.lower.routine import Routine, needs_numbers
 from fs2kernel.rules.actions import GUARD_GROUP
 from fs2kernel.rules.rule import Rule, RuleSet, by_precedence
 from fs2kernel.settings import Settings
@@ -51,6 +51,7 @@ class Live:
         self._store = Store(settings.state_dir)
         self._rules: dict[bytes, Rule] = {}
         self._refused: dict[str, Refusal] = {}
+        self._untried: set[bytes] = set()  # rules whose plumbing the kernel has yet to take
         self._load: _InForce | None = None
         self._journal: Journal | None = None
         self._behind = True  # the kernel does not have `_rules`
@@ -76,12 +77,14 @@ class Live:
         replaced = [old for key in changes if (old := self._rules.pop(key, None))]
         new = [rule for rule in changes.values() if rule]
         self._rules.update((rule.rank, rule) for rule in new)
+        self._untried.update(rule.rank for rule in new if needs_numbers(rule))
         was_behind, self._behind = self._behind, True
         updated = None
         if not was_behind and len(changes) <= _LOAD_IN_EDITS + len(self._rules) - len(new):
             updated = self._edit(new, replaced)
-        updated = updated or self._reload()
+        updated = updated or self._reload_without_faults()
         self._behind = False
+        self._untried.clear()
         return updated
 
     def tend(self) -> None:
@@ -144,6 +147,23 @@ class Live:
         devices = self._devices
         host = links.read_host(devices) if self._settings.vrfs else Host(devices=devices)
         return next(iter(lower(RuleSet((rule,)), self._settings, host).refused), None)
+
+    def _reload_without_faults(self) -> Updated:
+        """A rule whose plumbing the kernel refuses must not hold up all the others."""
+        try:
+            return self._reload()
+        except KernelError as error:
+            suspects = [rule for key in self._untried if (rule := self._rules.pop(key, None))]
+            if not suspects:
+                raise
+            reason = str(error)
+        try:
+            updated = self._reload()
+        except KernelError:
+            self._rules.update((rule.rank, rule) for rule in suspects)
+            raise
+        refused = (Refusal(rule.where, reason, rule.id, rule_text(rule)) for rule in suspects)
+        return updated._replace(refused=(*updated.refused, *refused))
 
     def _reload(self) -> Updated:
         def keep(program: Program, prepared: Prepared) -> None:

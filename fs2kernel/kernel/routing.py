@@ -23,7 +23,7 @@ _NEIGHBOUR = struct.Struct("=B3xiH2x")  # struct ndmsg: family, device, state
 _DESTINATION, _DEVICE, _GATEWAY, _METRICS, _TABLE, _METRIC_MTU = 1, 4, 5, 8, 15, 2
 _FROM_DEVICE, _PRIORITY, _MARK, _MASK, _RULE_PROTOCOL = 3, 6, 10, 16, 21
 _LOOK_UP, _BLACKHOLE = 1, 6
-_UNICAST, _ON_LINK, _FAILED, _MAIN = 1, 4, 0x20, 254
+_UNICAST, _ON_LINK, _FAILED, _MAIN, _LOCAL = 1, 4, 0x20, 254, 255
 _NO_ROUTE = (errno.ENETUNREACH, errno.EHOSTUNREACH, errno.EINVAL, errno.EACCES, errno.EOPNOTSUPP)
 # Nobody is asked for these. Without a gateway, each destination would take a neighbour entry.
 _PLACEHOLDERS: dict[int, str] = {socket.AF_INET: "192.0.0.8", socket.AF_INET6: "fe80::1"}
@@ -95,7 +95,17 @@ def set_default_route(family: int, table: int, device: Device, mtu: int) -> None
     body += attribute(_TABLE, table) + attribute(_DEVICE, device.ifindex)
     body += attribute(_GATEWAY, ip_address(_PLACEHOLDERS[family]).packed)
     body += nested(_METRICS, attribute(_METRIC_MTU, mtu))
-    rtnetlink.request(_NEW_ROUTE, body, f"add a route to table {table}", CREATE | REPLACE)
+    doing = f"add a route to table {table}"
+    with tolerating(errno.EINVAL):
+        rtnetlink.request(_NEW_ROUTE, body, doing, CREATE | REPLACE)
+        return
+    # Until a first address makes the local table, the kernel takes no gateway as on-link.
+    local = _ROUTE.pack(socket.AF_INET, 32, PROTOCOL, _UNICAST, 0) + attribute(_TABLE, _LOCAL)
+    local += attribute(_DESTINATION, ip_address(_PLACEHOLDERS[socket.AF_INET]).packed)
+    local += attribute(_DEVICE, device.ifindex)
+    rtnetlink.request(_NEW_ROUTE, local, doing, CREATE)
+    rtnetlink.request(_DELETE_ROUTE, local, doing)
+    rtnetlink.request(_NEW_ROUTE, body, doing, CREATE | REPLACE)
 
 
 def has_foreign_route(family: int, table: int) -> bool:

@@ -21,7 +21,7 @@ class Routine:
         for number, view in enumerate(program.views):
             for item in view.rules:
                 rule = item.rule
-                if _needs_numbers(rule):
+                if needs_numbers(rule):
                     self._effects[rule.family, rule.actions, *_scope_of(rule)] = item.effect
                 if is_scoped(rule) and number not in self._views.setdefault(_scope_of(rule), []):
                     self._views[_scope_of(rule)].append(number)
@@ -41,13 +41,13 @@ class Routine:
         if self._lowered % _MOST_REMEMBERED == 0:
             self._lowerer = Lowerer()
         item = self._lowerer.lower(rule)
-        if not _needs_numbers(rule):
+        if not needs_numbers(rule):
             return item, views
         effect = self._effects.get((rule.family, actions, *_scope_of(rule)))
         return None if effect is None else (item._replace(effect=effect), views)
 
 
-def _needs_numbers(rule: Rule) -> bool:
+def needs_numbers(rule: Rule) -> bool:
     return bool(rule.actions.redirects or rule.actions.apn) and not rule.actions.discards
 
 

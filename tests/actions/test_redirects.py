@@ -9,6 +9,7 @@ import pytest
 
 import fs2kernel
 from bench.frames import DONT_FRAGMENT, DOT1AD, DOT1Q, MACS, ethernet
+from bench.namespace import fresh_namespace
 from fs2kernel.errors import KernelError, RefusedRulesError
 from fs2kernel.kernel import clang, deploy
 from fs2kernel.rules.actions import RouteTarget
@@ -246,3 +247,12 @@ def test_without_clang_nftables_refuses_only_redirects_to_a_next_hop(router, mon
 
 def _only_nft(name):
     return name if name == "nft" else None
+
+
+def test_a_machine_without_any_address_takes_a_redirect_and_warns(state_dir):
+    with fresh_namespace():
+        ip("link add in0 type veth peer name out0")
+        applied = enforce(NFT, ["in0"], "match source 192.0.2.0/24 then redirect-ip 198.51.100.2")
+        assert applied.rules == 1
+        assert applied.warnings
+        assert run("ip", "-4", "route", "show", "table", "local") == ""

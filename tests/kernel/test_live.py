@@ -17,6 +17,7 @@ from fs2kernel.kernel.state import Journal
 from fs2kernel.rules.rule import by_precedence
 from tests.support.comparison import device_status, disagreements, packet_counts
 from tests.support.frames import udp_frame
+from tests.support.lab import run
 from tests.support.random_frames import draw_probe
 from tests.support.random_rules import Recipe, draw_actions, draw_rules
 from tests.support.router import Router, forwarded, neighbour
@@ -163,3 +164,16 @@ def test_no_field_or_action_waits_for_the_compiler(namespace, monkeypatch, reque
             assert live.update(announcing(line)).refused == ()
     frame = udp_frame("192.0.2.7")
     assert router.send(frame) == {"scrub": [forwarded(frame, "scrub")]}
+
+
+def test_a_rule_whose_plumbing_is_refused_holds_up_no_other(lab):
+    run("ip", "route", "add", "blackhole", "default", "table", "48000")
+    lines = [
+        "match source 10.0.0.0/8 then redirect-ip 198.51.100.2",
+        "match destination 192.0.2.1/32 then discard",
+    ]
+    with closing(Live([lab.device], NFT.settings())) as live:
+        live.update({})
+        (refusal,) = live.update(announcing(*lines)).refused
+    assert (refusal.text, "table 48000" in refusal.reason) == (lines[0], True)
+    assert lab.passes([udp_frame("192.0.2.1")]) == [False]
