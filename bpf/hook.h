@@ -23,7 +23,7 @@ struct note {
 #define SKB_OF(hook) ((struct __sk_buff *)(hook).context)
 #define IN_TC(hook) ((hook).place != IN_XDP)
 #define FROM_CONTEXT(hook, member) \
-	((u8 *)(long)(IN_TC(hook) ? READ_ONCE(SKB_OF(hook)->member) : READ_ONCE(XDP_OF(hook)->member)))
+	((u8 *)(IN_TC(hook) ? GET(SKB_OF(hook), member) : GET(XDP_OF(hook), member)))
 
 INLINE int verdict(struct hook hook, int drop)
 {
@@ -34,18 +34,18 @@ INLINE int verdict(struct hook hook, int drop)
 
 INLINE u32 ifindex_of(struct hook hook)
 {
-	return IN_TC(hook) ? SKB_OF(hook)->ifindex : XDP_OF(hook)->ingress_ifindex;
+	return IN_TC(hook) ? GET(SKB_OF(hook), ifindex) : GET(XDP_OF(hook), ingress_ifindex);
 }
 
 INLINE u64 frame_length(struct hook hook)
 {
-	return IN_TC(hook) ? SKB_OF(hook)->len : bpf_xdp_get_buff_len(XDP_OF(hook));
+	return IN_TC(hook) ? GET(SKB_OF(hook), len) : bpf_xdp_get_buff_len(XDP_OF(hook));
 }
 
 /* In tc, the outer VLAN tag may be kept beside the frame. */
 INLINE u32 tags_beside(struct hook hook)
 {
-	return IN_TC(hook) ? SKB_OF(hook)->vlan_present : 0;
+	return IN_TC(hook) ? GET(SKB_OF(hook), vlan_present) : 0;
 }
 
 INLINE int find_frame(struct hook hook, struct frame *frame)
@@ -56,9 +56,9 @@ INLINE int find_frame(struct hook hook, struct frame *frame)
 
 INLINE void follow_note(struct __sk_buff *skb, const struct note *note)
 {
-	skb->mark = (skb->mark & ~note->mask) | note->value;
+	SET(skb, mark, (GET(skb, mark) & ~note->mask) | note->value);
 	if (FS_ACTIONS & ACTION_APN && note->apn)
-		skb->priority = (skb->priority & 0xf) | note->apn;
+		SET(skb, priority, (GET(skb, priority) & 0xf) | note->apn);
 }
 
 /* False if the note cannot be left. */

@@ -51,14 +51,14 @@ INLINE int run_in_tc(struct __sk_buff *skb, enum place place)
 	const struct note *note = place == SECOND_LOOK ? note_on(hook) : 0;
 
 	/* A number that came from elsewhere must not spend a policer's budget. */
-	skb->mark &= ~FS_POLICER_MASK;
+	SET(skb, mark, GET(skb, mark) & ~FS_POLICER_MASK);
 	if (FS_ACTIONS & ACTION_APN && place == SECOND_LOOK)
-		skb->priority &= ~APN_GENERATION;
+		SET(skb, priority, GET(skb, priority) & ~APN_GENERATION);
 	if (note) {
 		follow_note(skb, note);
 		return TC_GO_ON;
 	}
-	u32 headers = skb->len < LONGEST_HEADERS ? skb->len : LONGEST_HEADERS;
+	u64 length = frame_length(hook), headers = length < LONGEST_HEADERS ? length : LONGEST_HEADERS;
 
 	if ((u64)FROM_CONTEXT(hook, data_end) - (u64)FROM_CONTEXT(hook, data) < headers)
 		bpf_skb_pull_data(skb, headers);

@@ -36,8 +36,8 @@ INLINE void sample(struct hook hook, struct budget *own, u64 rule_id)
 	record->ifindex = ifindex_of(hook);
 	record->length = length;
 	record->outbound = hook.place == OUTBOUND;
-	record->tag_type = tags_beside(hook) ? BE16(SKB_OF(hook)->vlan_proto) : 0;
-	record->tag = IN_TC(hook) ? SKB_OF(hook)->vlan_tci : 0;
+	record->tag_type = tags_beside(hook) ? BE16(GET(SKB_OF(hook), vlan_proto)) : 0;
+	record->tag = IN_TC(hook) ? GET(SKB_OF(hook), vlan_tci) : 0;
 
 	/* In this form, the verifier sees that the size is from 1 to SAMPLE_SIZE. */
 	u64 last = length > SAMPLE_SIZE ? SAMPLE_SIZE - 1 : length - 1;

@@ -25,5 +25,24 @@ INLINE void *untracked(void *variable, u64 zero)
 	return place;
 }
 
+/*
+ * A 32-bit member of a program's context. The verifier takes only a constant offset from the
+ * context itself, and clang likes to keep the member's address in a register.
+ */
+#define GET(context, member)                                                         \
+	({                                                                           \
+		u64 got;                                                             \
+		asm volatile("%0 = *(u32 *)(%1 + %2)"                                \
+			     : "=r"(got)                                             \
+			     : "r"(context), "i"(__builtin_offsetof(typeof(*context), member))); \
+		got;                                                                 \
+	})
+
+#define SET(context, member, value)                                               \
+	asm volatile("*(u32 *)(%0 + %1) = %2"                                     \
+		     :                                                            \
+		     : "r"(context), "i"(__builtin_offsetof(typeof(*context), member)), \
+		       "r"((u64)(value)))
+
 /* Makes clang leave untracked values in their memory, instead of carrying them in registers. */
 #define SPILL() asm volatile("" ::: "memory")

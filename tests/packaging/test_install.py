@@ -27,8 +27,8 @@ def installed(venv, tmp_path, monkeypatch):
 def test_the_wheel_holds_the_c_and_the_examples(venv, checkout):
     (record,) = venv.glob("lib/*/site-packages/fs2kernel-*.dist-info/RECORD")
     shipped = {line.split(",")[0] for line in record.read_text().splitlines()}
-    data = [*checkout.glob("bpf/*.h"), *checkout.glob("examples/*")]
-    assert {path.parent.name for path in data} == {"bpf", "examples"}
+    data = [*checkout.glob("bpf/**/*.h"), *checkout.glob("examples/**/*.*")]
+    assert {path.parent.name for path in data} >= {"bpf", "tc", "examples"}
     assert {f"fs2kernel/{path.relative_to(checkout)}" for path in data} <= shipped
     assert "fs2kernel/py.typed" in shipped
 

@@ -1,0 +1,29 @@
+"""A hook's loads take any field and action, which makes them the largest that we generate."""
+
+from contextlib import closing
+
+import pytest
+
+from fs2kernel.kernel.live import Live
+from tests.support.frames import udp_frame
+from tests.support.router import BOTH_BACKENDS, Router, forwarded, neighbour
+from tests.support.rules import rules_of
+from tests.support.targets import XDP_TABLE
+
+pytestmark = pytest.mark.vm
+
+
+@BOTH_BACKENDS
+def test_edits_and_a_fresh_load(namespace, target):
+    lines = [
+        "match destination 192.0.2.1/32 protocol udp then discard",
+        f"match destination 192.0.2.2/32 then redirect-ip {neighbour('scrub')}",
+    ]
+    dropped, redirected = udp_frame("192.0.2.1"), udp_frame("192.0.2.2")
+    settings = target.settings() if target.backend == "nft" else XDP_TABLE.settings()
+    with closing(Router()) as router, closing(Live(["in0"], settings)) as live:
+        live.update({})
+        for rule in rules_of(*lines).rules:
+            assert live.update({rule.rank: rule}).refused == ()
+            assert router.send(dropped) == {}
+        assert router.send(redirected) == {"scrub": [forwarded(redirected, "scrub")]}
