@@ -55,6 +55,7 @@ def test_delivered_rates_have_one_budget_for_two_devices(router, target):
     assert applied.policer == "tc"
     assert run("tc", "-s", "actions", "ls", "action", "police").count("police 0x") == 6
     sent = {frame_to(host): [] for host in (1, 2, 3, 4)}
+    time.sleep(0.5)  # the kernel starts a packet bucket empty
     for turn in range(300):
         for frame, times in sent.items():
             router.inject(frame, DEVICES[turn % 2])
