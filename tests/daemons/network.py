@@ -30,10 +30,12 @@ def _frame(victim):
 
 
 def children(pid):
-    lists = Path(f"/proc/{pid}/task").glob("*/children")
+    found = []
     with suppress(FileNotFoundError, ProcessLookupError):
-        return [int(child) for listed in lists for child in listed.read_text().split()]
-    return []
+        for thread in list(Path(f"/proc/{pid}/task").iterdir()):
+            with suppress(FileNotFoundError, ProcessLookupError):  # it may have ended
+                found += map(int, (thread / "children").read_text().split())
+    return found
 
 
 def alive(pid):

@@ -129,18 +129,25 @@ def test_a_reflector_drives_three_nodes_and_one_joins_late(network, reflector):
         node.comes_to_drop("kept", "missed")
 
 
+def only_child(network, hook):
+    """At its start, the hook also runs clang in the background."""
+    network.until(lambda: len(children(hook.pid)), 1)
+    (child,) = children(hook.pid)
+    return child
+
+
 def test_the_embedded_exabgp_is_restarted_and_dies_with_the_hook(network, reflector, node):
     reflector.announce("kept", "stale")
     hook = node.hook("bgp", "nft", *SESSION)
     node.comes_to_drop("kept", "stale")
-    (exabgp,) = children(hook.pid)
+    exabgp = only_child(network, hook)
     assert Path(f"/proc/{exabgp}/status").read_text().partition("Uid:")[2].split()[0] != "0"
     os.kill(exabgp, signal.SIGKILL)
     reflector.withdraw("stale")
     reflector.announce("missed")
     node.comes_to_drop("kept", "missed")
 
-    (exabgp,) = children(hook.pid)
+    exabgp = only_child(network, hook)
     hook.kill()
     try:
         network.until(lambda: alive(exabgp), False)
@@ -158,7 +165,7 @@ def test_a_passive_session_on_another_port_and_a_clean_stop(network, node):
     network.hub.start("bird", "-f", "-c", config, "-s", network.hub.folder / "bird.ctl")
     node.comes_to_drop("kept")
     assert "port ==1179" in network.logs()
-    (exabgp,) = children(hook.pid)
+    exabgp = only_child(network, hook)
     hook.terminate()
     assert hook.wait(10) == 0
     assert not alive(exabgp)
