@@ -12,13 +12,14 @@ from fs2kernel.kernel import devices as interfaces
 from fs2kernel.kernel import stored_settings
 from fs2kernel.kernel.driver import Counters, Counts, Device, Driver, Load, Prepared
 from fs2kernel.kernel.plumbing import changes, health
-from fs2kernel.kernel.plumbing.plan import Plan, is_limit
+from fs2kernel.kernel.plumbing.plan import Plan
 from fs2kernel.kernel.plumbing.site import Site
 from fs2kernel.kernel.reports import Applied, DeviceChange, DeviceStatus, RuleLine, RuleStatus
 from fs2kernel.kernel.state import EDITED, Store, stored_rules
 from fs2kernel.kernel.survey import Installed, Survey
 from fs2kernel.lower.form import Program
 from fs2kernel.lower.lint import warnings_for
+from fs2kernel.lower.policers import is_limit
 from fs2kernel.rules.rule import RuleSet, by_precedence
 from fs2kernel.settings import Settings
 

@@ -32,13 +32,13 @@ def assign_policers(
     def assigned(item: LoweredRule) -> LoweredRule:
         effect = item.effect
         byte_rate, packet_rate = effect.byte_rate, None if bytes_only else effect.packet_rate
-        if packet_rate is None and _limits(effect.packet_rate):
+        if packet_rate is None and is_limit(effect.packet_rate):
             why = "packet rates stay there while rules that continue mix the two kinds of rate"
             left_inline.setdefault(why, []).append(item.id)
         if byte_rate is None and packet_rate is None:
             return item
         number = 0
-        if item.clauses and (_limits(byte_rate) or _limits(packet_rate)):
+        if item.clauses and (is_limit(byte_rate) or is_limit(packet_rate)):
             if not (_fits(byte_rate, _LOWEST_BYTE_RATE) and _fits(packet_rate, 1)):
                 left_inline.setdefault("tc cannot hold such a rate", []).append(item.id)
             elif found := numbering.number(
@@ -73,8 +73,8 @@ def _kinds(effect: Effect) -> tuple[bool, bool]:
     return effect.byte_rate is not None, effect.packet_rate is not None
 
 
-def _limits(rate: float | None) -> bool:
-    return rate is not None and math.isfinite(rate)
+def is_limit(rate: float | None) -> bool:
+    return rate is not None and 0 < rate < math.inf
 
 
 def _whole(rate: float | None) -> int | None:

@@ -1,6 +1,5 @@
 """What one load needs outside its classifier. The state directory keeps it with the load."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from ipaddress import ip_address
@@ -12,6 +11,7 @@ from fs2kernel.kernel.tc import apn, police
 from fs2kernel.kernel.tc.clsact import Hook
 from fs2kernel.lower.form import Policer, Program, Route
 from fs2kernel.lower.marks import mark_slice
+from fs2kernel.lower.policers import is_limit
 
 # Filter priorities. The first, in both directions, is the XDP back end's own.
 POLICE_PRIORITY, COPY_PRIORITY = apn.PRIORITY - 1, apn.PRIORITY + 1
@@ -155,10 +155,6 @@ def plan_for(
         ],
         writing,
     )
-
-
-def is_limit(rate: float | None) -> bool:
-    return rate is not None and 0 < rate < math.inf
 
 
 def plan_of(load: Load | None) -> Plan | None:

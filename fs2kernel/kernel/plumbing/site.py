@@ -8,12 +8,13 @@ from fs2kernel.errors import KernelError, Refusal, RefusedRulesError
 from fs2kernel.formats.text_writer import rule_text
 from fs2kernel.kernel import links, routing
 from fs2kernel.kernel.driver import Device
-from fs2kernel.kernel.plumbing.plan import Plan, Writing, is_limit, plan_for
+from fs2kernel.kernel.plumbing.plan import Plan, Writing, plan_for
 from fs2kernel.kernel.survey import Survey
 from fs2kernel.kernel.tc import apn, police, steering
 from fs2kernel.lower.form import LoweredRule, Program, Route
 from fs2kernel.lower.host import Host
 from fs2kernel.lower.marks import mark_slice
+from fs2kernel.lower.policers import is_limit
 from fs2kernel.lower.program import lower
 from fs2kernel.rules.rule import RuleSet
 from fs2kernel.settings import Settings
